@@ -1,0 +1,34 @@
+PYTHON ?= python3
+VENV := $(CURDIR)/.venv
+BIN := $(VENV)/bin
+export PYO3_PYTHON := $(BIN)/python
+
+.PHONY: build demo test lint format
+
+$(VENV)/ready: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --upgrade pip "maturin>=1.9.4,<2"
+	VIRTUAL_ENV=$(VENV) $(BIN)/maturin develop --release --quiet --extras dev
+	touch $@
+
+build: $(VENV)/ready
+	VIRTUAL_ENV=$(VENV) $(BIN)/maturin develop --release --quiet --skip-install
+
+demo: build
+	$(BIN)/sojourn demo
+
+test: build
+	cargo test --release --quiet --package sojourn-core
+	$(BIN)/pytest --quiet
+
+lint: $(VENV)/ready
+	$(BIN)/ruff check .
+	$(BIN)/mypy
+	cargo clippy --quiet --workspace --all-targets -- --deny warnings
+	$(BIN)/ruff format --check .
+	cargo fmt --all --check
+
+format: $(VENV)/ready
+	$(BIN)/ruff check --quiet --fix-only .
+	$(BIN)/ruff format --quiet .
+	cargo fmt --all

@@ -1,0 +1,35 @@
+//! Borrowing arrays, and running a kernel without the GIL.
+
+use numpy::{Element, PyArray1, PyReadonlyArray1, PyReadonlyArray2};
+use pyo3::prelude::*;
+use sojourn_core::Error;
+
+pyo3::import_exception!(sojourn.errors, DataError);
+pyo3::import_exception!(sojourn.errors, FitError);
+
+pub type Floats<'py> = PyReadonlyArray1<'py, f64>;
+pub type Codes<'py> = PyReadonlyArray1<'py, u32>;
+pub type Matrix<'py> = PyReadonlyArray2<'py, f64>;
+pub type Output<'py, T = f64> = Bound<'py, PyArray1<T>>;
+
+pub fn optional<'a, T: Element>(array: &'a Option<PyReadonlyArray1<T>>) -> PyResult<Option<&'a [T]>> {
+    Ok(array.as_ref().map(|array| array.as_slice()).transpose()?)
+}
+
+/// A matrix's values, row by row, and its number of columns.
+pub fn row_major<'a>(matrix: &'a Matrix) -> PyResult<(&'a [f64], usize)> {
+    let view = matrix.as_array();
+    let values = view.to_slice().ok_or_else(|| DataError::new_err("a matrix must be in row-major order"))?;
+    Ok((values, view.ncols()))
+}
+
+pub fn raise(error: Error) -> PyErr {
+    match error {
+        Error::Input(message) => DataError::new_err(message),
+        Error::Fit(message) => FitError::new_err(message),
+    }
+}
+
+pub fn run<T: Send>(py: Python, kernel: impl Send + FnOnce() -> sojourn_core::Result<T>) -> PyResult<T> {
+    py.detach(kernel).map_err(raise)
+}

@@ -1,0 +1,31 @@
+//! The Python module `sojourn._core`. Each function borrows NumPy arrays, releases the GIL, calls one
+//! kernel and maps its errors.
+
+mod arrays;
+mod life_table;
+mod rates;
+mod variance;
+
+use pyo3::prelude::*;
+
+/// The number of threads that the kernels use.
+#[pyfunction]
+fn threads() -> usize {
+    sojourn_core::parallel::threads()
+}
+
+#[pymodule]
+mod _core {
+    #[pymodule_export]
+    use super::life_table::{life_table, life_table_gaps, life_table_jacobian, simulate_histories};
+    #[pymodule_export]
+    use super::rates::{rates_covariance, tabulate};
+    #[pymodule_export]
+    use super::threads;
+    #[pymodule_export]
+    use super::variance::{bootstrap_multipliers, dense_covariance};
+
+    #[pymodule_export]
+    #[allow(non_upper_case_globals)]
+    const __version__: &str = env!("CARGO_PKG_VERSION");
+}

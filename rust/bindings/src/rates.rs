@@ -1,0 +1,81 @@
+//! Events and exposure on a grid.
+
+use numpy::IntoPyArray;
+use pyo3::prelude::*;
+use sojourn_core::grid::{Axis, Clock, Grid, Spells};
+use sojourn_core::rates::{self, RateInfluence};
+
+use crate::arrays::{Codes, DataError, Floats, Matrix, Output, optional, raise, run};
+use crate::variance::{PyUnits, covariance};
+
+#[derive(FromPyObject)]
+struct PyAxis<'py> {
+    positions: Floats<'py>,
+    origin: Option<Floats<'py>>,
+    frozen: Option<Floats<'py>>,
+}
+
+/// The attributes of `sojourn.estimators.grid.Grid`.
+#[derive(FromPyObject)]
+pub struct PyGrid<'py> {
+    entry: Floats<'py>,
+    exit: Floats<'py>,
+    state: Codes<'py>,
+    outcome: Codes<'py>,
+    group: Option<Codes<'py>>,
+    groups: usize,
+    axes: Vec<Vec<PyAxis<'py>>>,
+    destinations: Vec<usize>,
+    tolerance: f64,
+    closed_left: bool,
+}
+
+impl PyAxis<'_> {
+    fn borrow(&self) -> PyResult<Axis<'_>> {
+        let clock = optional(&self.frozen)?.map_or(Clock::Running(optional(&self.origin)?), Clock::Frozen);
+        Ok(Axis { clock, breaks: self.positions.as_slice()? })
+    }
+}
+
+impl PyGrid<'_> {
+    pub fn borrow(&self) -> PyResult<Grid<'_>> {
+        let spells = Spells {
+            entry: self.entry.as_slice()?,
+            exit: self.exit.as_slice()?,
+            state: self.state.as_slice()?,
+            outcome: self.outcome.as_slice()?,
+            group: optional(&self.group)?,
+        };
+        let mut states = Vec::new();
+        for (axes, &destinations) in self.axes.iter().zip(&self.destinations) {
+            states.push((axes.iter().map(PyAxis::borrow).collect::<PyResult<_>>()?, destinations));
+        }
+        Grid::new(spells, &states, self.groups, self.tolerance, self.closed_left).map_err(raise)
+    }
+}
+
+#[pyfunction]
+pub fn tabulate<'py>(py: Python<'py>, grid: PyGrid<'py>, weights: Vec<Floats<'py>>) -> PyResult<Output<'py>> {
+    let grid = grid.borrow()?;
+    let weights = weights.iter().map(|column| column.as_slice()).collect::<Result<Vec<_>, _>>()?;
+    let sums = match weights[..] {
+        [one] => run(py, || rates::tabulate(&grid, [one])),
+        [first, second, third] => run(py, || rates::tabulate(&grid, [first, second, third])),
+        _ => Err(DataError::new_err("tabulate takes one weighting or three")),
+    };
+    Ok(sums?.into_pyarray(py))
+}
+
+#[pyfunction]
+pub fn rates_covariance<'py>(
+    grid: PyGrid<'py>,
+    cells: (Codes<'py>, Floats<'py>, Floats<'py>),
+    weights: Floats<'py>,
+    units: PyUnits<'py>,
+    directions: Option<Matrix<'py>>,
+    full: bool,
+) -> PyResult<Output<'py>> {
+    let (grid, (slots, estimate, exposure)) = (grid.borrow()?, cells);
+    let influence = RateInfluence::new(&grid, slots.as_slice()?, estimate.as_slice()?, exposure.as_slice()?);
+    covariance(&influence.map_err(raise)?, weights, units, directions, full)
+}

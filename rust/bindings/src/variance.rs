@@ -1,0 +1,71 @@
+//! Linearised covariance and bootstrap multipliers.
+
+use numpy::IntoPyArray;
+use pyo3::prelude::*;
+use sojourn_core::linearise::{self, Dense, Directions, Influence, Units};
+use sojourn_core::resample::{self, Strata};
+
+use crate::arrays::{Codes, Floats, Matrix, Output, optional, row_major, run};
+
+/// The attributes of `sojourn.inference.units.Units`.
+#[derive(FromPyObject)]
+pub struct PyUnits<'py> {
+    unit: Option<Codes<'py>>,
+    stratum: Option<Codes<'py>>,
+    copies: Option<Floats<'py>>,
+    scale: Floats<'py>,
+    centre: Floats<'py>,
+}
+
+pub fn covariance<'py>(
+    influence: &impl Influence,
+    weights: Floats<'py>,
+    units: PyUnits<'py>,
+    directions: Option<Matrix<'py>>,
+    full: bool,
+) -> PyResult<Output<'py>> {
+    let (py, weights) = (weights.py(), weights.as_slice()?);
+    let units = Units {
+        unit: optional(&units.unit)?,
+        stratum: optional(&units.stratum)?,
+        copies: optional(&units.copies)?,
+        scale: units.scale.as_slice()?,
+        centre: units.centre.as_slice()?,
+    };
+    let directions = directions.as_ref().map(row_major).transpose()?;
+    let result = run(py, || {
+        let directions = directions.map(|(values, columns)| Directions::new(values, columns));
+        linearise::covariance(influence, weights, &units, directions.as_ref(), full)
+    })?;
+    Ok(result.into_pyarray(py))
+}
+
+#[pyfunction]
+pub fn dense_covariance<'py>(
+    influence: Matrix<'py>,
+    weights: Floats<'py>,
+    units: PyUnits<'py>,
+    full: bool,
+) -> PyResult<Output<'py>> {
+    let (values, columns) = row_major(&influence)?;
+    covariance(&Dense { values, columns }, weights, units, None, full)
+}
+
+#[pyfunction]
+pub fn bootstrap_multipliers<'py>(
+    starts: Codes<'py>,
+    copies: Option<Floats<'py>>,
+    shrink: Floats<'py>,
+    one_fewer: bool,
+    seed: u64,
+    replicate: u64,
+) -> PyResult<Output<'py>> {
+    let py = starts.py();
+    let strata = Strata {
+        starts: starts.as_slice()?,
+        copies: optional(&copies)?,
+        shrink: shrink.as_slice()?,
+        one_fewer,
+    };
+    Ok(run(py, || resample::multipliers(&strata, seed, replicate))?.into_pyarray(py))
+}

@@ -1,0 +1,14 @@
+//! Numerical kernels for event histories. Nothing here knows of Python.
+//!
+//! Every kernel borrows its input, and gives the same bits at any number of threads.
+
+pub mod error;
+pub mod grid;
+pub mod life_table;
+pub mod linearise;
+pub mod parallel;
+pub mod rates;
+pub mod resample;
+pub mod simulate;
+
+pub use error::{Error, Result};

@@ -1,0 +1,92 @@
+//! Bootstrap multipliers. Each replicate has its own random stream, so replicates can be drawn in
+//! any order, on any thread or machine.
+
+use rand::{RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+use rand_distr::{Binomial, Distribution};
+
+use crate::error::{Error, Result, same_lengths};
+
+/// Stream number `stream` of a seed.
+pub fn generator(seed: u64, stream: u64) -> ChaCha8Rng {
+    let mut rng = ChaCha8Rng::seed_from_u64(seed);
+    rng.set_stream(stream);
+    rng
+}
+
+/// Units are numbered stratum by stratum: stratum `h` holds `starts[h]..starts[h + 1]`.
+pub struct Strata<'a> {
+    pub starts: &'a [u32],
+    /// How many identical units each one stands for: whole numbers.
+    pub copies: Option<&'a [f64]>,
+    /// The factor by which each stratum's multipliers are pulled towards 1.
+    pub shrink: &'a [f64],
+    /// Draw n - 1 of a stratum's n units (Rao and Wu 1988), not n.
+    pub one_fewer: bool,
+}
+
+/// One replicate's multiplier for each unit. Each has expectation 1.
+///
+/// A stratum of one unit has nothing to resample: its unit is dropped or doubled on the toss of a coin.
+pub fn multipliers(strata: &Strata, seed: u64, replicate: u64) -> Result<Vec<f64>> {
+    let units = strata.starts.last().map_or(0, |&end| end as usize);
+    same_lengths(units, strata.copies.map(<[f64]>::len))?;
+    same_lengths(strata.starts.len(), [strata.shrink.len() + 1])?;
+    let mut rng = generator(seed, replicate);
+    let mut result = vec![0.0; units];
+    for (bounds, &shrink) in strata.starts.windows(2).zip(strata.shrink) {
+        let range = bounds[0] as usize..bounds[1] as usize;
+        let copies = strata.copies.map(|copies| &copies[range.clone()]);
+        let drawn = &mut result[range];
+        let size = copies.map_or(drawn.len() as f64, |copies| copies.iter().sum());
+        if size <= 1.0 {
+            drawn.fill(if rng.random() { 1.0 + shrink } else { 1.0 - shrink });
+            continue;
+        }
+        let draws = size - f64::from(u8::from(strata.one_fewer));
+        match copies {
+            None => (0..draws as usize).for_each(|_| drawn[rng.random_range(0..size as u32) as usize] += 1.0),
+            Some(copies) => multinomial(&mut rng, draws as u64, copies, drawn)?,
+        }
+        drawn.iter_mut().for_each(|m| *m = 1.0 - shrink + shrink * *m * size / draws);
+    }
+    Ok(result)
+}
+
+/// Fills `drawn` with the draws that fall on each unit, per copy.
+fn multinomial(rng: &mut ChaCha8Rng, mut draws: u64, copies: &[f64], drawn: &mut [f64]) -> Result<()> {
+    let mut left: f64 = copies.iter().sum();
+    for (share, &size) in drawn.iter_mut().zip(copies).filter(|(_, size)| **size > 0.0) {
+        let binomial =
+            Binomial::new(draws, (size / left).min(1.0)).map_err(|e| Error::Input(e.to_string()))?;
+        let count = binomial.sample(rng);
+        *share = count as f64 / size;
+        draws -= count;
+        left -= size;
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn two_units_a_stratum_give_half_samples() {
+        let strata = Strata { starts: &[0, 2, 4], copies: None, shrink: &[1.0, 1.0], one_fewer: true };
+        for replicate in 0..20 {
+            for pair in multipliers(&strata, 7, replicate).unwrap().chunks(2) {
+                assert!(pair == [2.0, 0.0] || pair == [0.0, 2.0]);
+            }
+        }
+    }
+
+    #[test]
+    fn copies_are_drawn_as_separate_units() {
+        let copies = [30.0, 0.0, 70.0];
+        let strata = Strata { starts: &[0, 3], copies: Some(&copies), shrink: &[1.0], one_fewer: false };
+        let counts: Vec<f64> = (0..20_000).map(|r| 30.0 * multipliers(&strata, 1, r).unwrap()[0]).collect();
+        let variance = counts.iter().map(|c| (c - 30.0).powi(2)).sum::<f64>() / 20_000.0;
+        assert!((variance - 21.0).abs() < 0.85, "binomial variance 21, within 4 SE: {variance}");
+    }
+}
