@@ -19,7 +19,7 @@ mod _core {
     #[pymodule_export]
     use super::life_table::{life_table, life_table_gaps, life_table_jacobian, simulate_histories};
     #[pymodule_export]
-    use super::rates::{rates_covariance, tabulate};
+    use super::rates::{rates_covariance, rates_influence, tabulate};
     #[pymodule_export]
     use super::threads;
     #[pymodule_export]

@@ -6,7 +6,7 @@ use sojourn_core::grid::{Axis, Clock, Grid, Spells};
 use sojourn_core::rates::{self, RateInfluence};
 
 use crate::arrays::{Codes, DataError, Floats, Matrix, Output, optional, raise, run};
-use crate::variance::{PyUnits, covariance};
+use crate::variance::{PyUnits, by_row, covariance};
 
 #[derive(FromPyObject)]
 struct PyAxis<'py> {
@@ -66,16 +66,30 @@ pub fn tabulate<'py>(py: Python<'py>, grid: PyGrid<'py>, weights: Vec<Floats<'py
     Ok(sums?.into_pyarray(py))
 }
 
+/// The slot, estimate and exposure of each rate.
+type Cells<'py> = (Codes<'py>, Floats<'py>, Floats<'py>);
+
+fn influence<'a>(grid: &'a Grid, (slots, estimate, exposure): &Cells) -> PyResult<RateInfluence<'a>> {
+    RateInfluence::new(grid, slots.as_slice()?, estimate.as_slice()?, exposure.as_slice()?).map_err(raise)
+}
+
 #[pyfunction]
 pub fn rates_covariance<'py>(
     grid: PyGrid<'py>,
-    cells: (Codes<'py>, Floats<'py>, Floats<'py>),
+    cells: Cells<'py>,
     weights: Floats<'py>,
     units: PyUnits<'py>,
     directions: Option<Matrix<'py>>,
     full: bool,
 ) -> PyResult<Output<'py>> {
-    let (grid, (slots, estimate, exposure)) = (grid.borrow()?, cells);
-    let influence = RateInfluence::new(&grid, slots.as_slice()?, estimate.as_slice()?, exposure.as_slice()?);
-    covariance(&influence.map_err(raise)?, weights, units, directions, full)
+    covariance(&influence(&grid.borrow()?, &cells)?, weights, units, directions, full)
+}
+
+#[pyfunction]
+pub fn rates_influence<'py>(
+    grid: PyGrid<'py>,
+    cells: Cells<'py>,
+    directions: Matrix<'py>,
+) -> PyResult<Output<'py>> {
+    by_row(&influence(&grid.borrow()?, &cells)?, directions)
 }

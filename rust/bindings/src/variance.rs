@@ -40,6 +40,11 @@ pub fn covariance<'py>(
     Ok(result.into_pyarray(py))
 }
 
+pub fn by_row<'py>(influence: &impl Influence, directions: Matrix<'py>) -> PyResult<Output<'py>> {
+    let (py, (values, columns)) = (directions.py(), row_major(&directions)?);
+    Ok(run(py, || linearise::by_row(influence, &Directions::new(values, columns)))?.into_pyarray(py))
+}
+
 #[pyfunction]
 pub fn dense_covariance<'py>(
     influence: Matrix<'py>,

@@ -128,6 +128,26 @@ impl<'a> Directions<'a> {
     }
 }
 
+/// Each row's derivatives along `directions`: a row-major `rows x columns` matrix.
+pub fn by_row(influence: &impl Influence, directions: &Directions) -> Result<Vec<f64>> {
+    same_lengths(influence.estimates(), [directions.spans.len()])?;
+    let mut result = Vec::with_capacity(influence.rows() * directions.columns);
+    let work = |rows: &Range<usize>| {
+        let mut values = vec![0.0; rows.len() * directions.columns];
+        let (mut sum, mut entries) = (Sparse::new(influence.estimates()), Entries::new());
+        let mut scratch = vec![0.0; directions.columns];
+        for (row, out) in rows.clone().zip(values.chunks_mut(directions.columns.max(1))) {
+            influence.add(row, 1.0, &mut sum);
+            sum.drain_into(&mut entries);
+            directions.project(&mut entries, &mut scratch);
+            entries.iter().for_each(|&(j, value)| out[j] = value);
+        }
+        values
+    };
+    in_order(&chunks(influence.rows(), influence.estimates().max(1 << 14)), work, |part| result.extend(part));
+    Ok(result)
+}
+
 /// Sums of squares, or of all cross-products.
 struct Squares {
     values: Vec<f64>,

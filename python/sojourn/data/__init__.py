@@ -1,0 +1,1 @@
+"""Spells, clocks, dates, validation and the built-in readers."""

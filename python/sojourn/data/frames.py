@@ -1,0 +1,210 @@
+"""Frames, the columns that play roles in them, and integer codes for their values."""
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+import polars as pl
+
+from sojourn.arrays import Codes, Flags, Floats
+from sojourn.errors import DataError, count, listing, unknown
+
+
+class ArrowStream(Protocol):
+    """A pandas frame, an Arrow table, or anything else that exports Arrow data."""
+
+    def __arrow_c_stream__(self, requested_schema: Any = None) -> Any: ...
+
+
+Table: TypeAlias = pl.DataFrame | pl.LazyFrame | ArrowStream
+Role: TypeAlias = str | pl.Expr
+Roles: TypeAlias = Role | Sequence[Role]
+
+
+def as_frame(data: object) -> pl.DataFrame:
+    """A Polars frame with at least one row."""
+    try:
+        if isinstance(data, pl.DataFrame):
+            frame = data
+        elif isinstance(data, pl.LazyFrame):
+            frame = data.collect()
+        elif type(data).__module__.partition(".")[0] == "pandas" and hasattr(data, "columns"):
+            frame = _from_pandas(data)
+        elif hasattr(data, "__arrow_c_stream__") and not isinstance(data, pl.Series):
+            frame = pl.DataFrame(data)
+        else:
+            hint = " Read a file with sj.read(path)." if isinstance(data, str) else ""
+            raise DataError(
+                f"The data must be a Polars, pandas or Arrow table, not {type(data).__name__}.{hint}"
+            )
+    except pl.exceptions.PolarsError as error:
+        raise DataError(f"The data could not be read: {first_line(error)}") from error
+    if frame.height == 0:
+        raise DataError("The data are empty: there are no rows.")
+    return frame
+
+
+def _from_pandas(data: Any) -> pl.DataFrame:
+    try:
+        frame: pl.DataFrame = pl.from_pandas(data)
+    except ImportError:
+        # Without pyarrow, columns that NumPy does not hold go through Python lists.
+        plain = {str(name): c.astype(object).where(c.notna(), None).tolist() for name, c in data.items()}
+        frame = pl.DataFrame(plain, strict=False)
+    return frame
+
+
+def first_line(error: BaseException) -> str:
+    return str(error).strip().partition("\n")[0]
+
+
+def find(names: Sequence[str], name: str, option: str) -> str:
+    """The column with a name, or else the only one that differs from it in letter case alone."""
+    matches = [name] if name in names else [other for other in names if other.casefold() == name.casefold()]
+    if len(matches) != 1:
+        raise DataError(f"{option}: {unknown('column', name, names)}")
+    return matches[0]
+
+
+def column(frame: pl.DataFrame, role: object, option: str) -> pl.Series:
+    """The values of a column name or an expression, one for each row."""
+    if isinstance(role, str):
+        return frame[find(frame.columns, role, option)].alias(role)
+    if not isinstance(role, pl.Expr):
+        raise DataError(f"{option}= must be a column name or a Polars expression, not {type(role).__name__}.")
+    try:
+        values = frame.select(role)
+    except pl.exceptions.PolarsError as error:
+        for name in set(role.meta.root_names()) - set(frame.columns):
+            raise DataError(f"{option}: {unknown('column', name, frame.columns)}") from error
+        raise DataError(f"The expression for {option}= failed: {first_line(error)}") from error
+    if values.width != 1 or values.height not in (1, frame.height):
+        raise DataError(f"The expression for {option}= must give one column, with one value a row.")
+    series = values.to_series()
+    return series if len(series) == frame.height else series.new_from_index(0, frame.height)
+
+
+def columns(frame: pl.DataFrame, roles: object, option: str) -> pl.DataFrame:
+    """The values of no role, one, or several."""
+    several = isinstance(roles, Iterable) and not isinstance(roles, str | pl.Expr)
+    chosen = list(roles) if several and isinstance(roles, Iterable) else [] if roles is None else [roles]
+    series = [column(frame, role, option) for role in chosen]
+    names = [values.name for values in series]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise DataError(f"{option}= names the column {repeated[0]!r} twice.")
+    return pl.DataFrame(series)
+
+
+def numbers(series: pl.Series, option: str) -> Floats:
+    """A column as double precision numbers, with NaN for null."""
+    if series.dtype in (pl.Float32, pl.String, pl.Categorical, pl.Enum):
+        # Of a Float32, the shortest decimal that rounds to it is what was meant: 0.3, not 0.30000001.
+        text = series.cast(pl.String).str.strip_chars()
+        series = text.cast(pl.Float64, strict=False)
+        if len(failed := (series.is_null() & text.is_not_null()).arg_true()):
+            raise unreadable(text, failed, option, "a number")
+    elif not (series.dtype.is_numeric() or series.dtype == pl.Boolean or series.null_count() == len(series)):
+        raise DataError(f"{option}= needs numbers, but column {series.name!r} holds {series.dtype}.")
+    return np.ascontiguousarray(series.cast(pl.Float64).to_numpy())
+
+
+def unreadable(text: pl.Series, failed: pl.Series, option: str, expected: str) -> DataError:
+    """The error for values that cannot be parsed. `failed` holds their positions."""
+    value = text[failed[0]]
+    hint = ""
+    if re.fullmatch(r"[-+]?[\d.]*,[\d,.]*\d", value):
+        hint = ' Say which mark the file has before decimals, with decimal="," or decimal=".".'
+    elif re.fullmatch(r"\d{1,2}[-./]\w{1,3}[-./]\d\d", value):
+        hint = " Years need four digits."
+    return DataError(
+        f"The {option} column {text.name!r} has {count(len(failed), 'value')} that cannot be read as "
+        f"{expected}. The first is {value[:80]!r}, in row {failed[0] + 1}.{hint}"
+    )
+
+
+def missing(series: pl.Series) -> Flags:
+    """Where a column is null or NaN."""
+    flags = series.is_null() | series.is_nan() if series.dtype.is_float() else series.is_null()
+    return np.asarray(flags.to_numpy(), dtype=bool)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Names rows in messages: by their ids where there are any, or else by number, counting from 1."""
+
+    ids: pl.Series | None = None
+
+    def name(self, flags: Flags, noun: str = "row") -> str:
+        rows = np.flatnonzero(flags)
+        if self.ids is None:
+            kind, first, total = "row", (rows[:5] + 1).tolist(), len(rows)
+        else:
+            ids = self.ids.gather(rows).unique(maintain_order=True)
+            kind, first, total = "id", ids.head(5).to_list(), len(ids)
+        return f"{count(len(rows), noun)} ({kind}{'s' * (total > 1)} {listing(first, total=total)})"
+
+    def refuse(self, flags: Flags, problem: str, advice: str = "") -> None:
+        """Raise an error if any row is flagged."""
+        if flags.any():
+            raise DataError(f"{problem} in {self.name(flags)}. {advice}".strip())
+
+
+def amounts(frame: pl.DataFrame, role: object, option: str, rows: Rows) -> Floats:
+    """A column of finite numbers that are not negative, such as weights."""
+    series = column(frame, role, option)
+    values = numbers(series, option)
+    rows.refuse(~np.isfinite(values), f"The {option} column {series.name!r} is missing, NaN or infinite")
+    rows.refuse(values < 0, f"The {option} column {series.name!r} is negative")
+    return values
+
+
+def encode(series: pl.Series) -> tuple[Codes, pl.Series]:
+    """Each value's position among the sorted distinct values, and those values. Null comes last."""
+    if series.dtype.is_nested() or series.dtype == pl.Object:
+        raise DataError(f"Column {series.name!r} holds {series.dtype}, which cannot serve as a label.")
+    if series.dtype == pl.Categorical or series.dtype == pl.Null:
+        series = series.cast(pl.String)
+    if series.dtype.is_integer() and not series.has_nulls() and series.is_sorted():
+        codes = series.rle_id()
+        return codes.cast(pl.UInt32).to_numpy(), series.filter(codes.diff().fill_null(1) != 0)
+    levels = series.unique().sort(nulls_last=True)
+    known = levels.drop_nulls()
+    if series.dtype == pl.String:
+        codes = series.cast(pl.Enum(known)).to_physical()
+    elif len(known) < 1000 and series.dtype.is_numeric():
+        codes = known.search_sorted(series).set(series.is_null(), len(known))
+    else:
+        codes = series.rank("dense") - 1
+    return codes.cast(pl.UInt32).fill_null(len(known)).to_numpy(), levels
+
+
+def encode_rows(frame: pl.DataFrame) -> tuple[Codes, pl.DataFrame]:
+    """As `encode`, for the combinations of one or more columns that occur."""
+    codes, first = encode(frame.to_series(0))
+    levels = first.to_frame()
+    for series in frame.get_columns()[1:]:
+        inner, values = encode(series)
+        codes, pairs = encode(pl.Series(codes.astype(np.int64) * len(values) + inner))
+        levels = levels[pairs // len(values)].with_columns(values.gather(pairs % len(values)))
+    return codes, levels
+
+
+def labels(series: pl.Series) -> pl.Series:
+    """Values as strings. A whole number reads the same whatever its type."""
+    if series.dtype.is_float():
+        return series.fill_nan(None).cast(pl.String).str.strip_suffix(".0")
+    return series.cast(pl.String)
+
+
+def label(value: object) -> str:
+    """One value, written as `labels` writes it."""
+    return str(labels(pl.Series([value]))[0])
+
+
+def describe(keys: dict[str, Any]) -> str:
+    """One row of keys, for a message."""
+    return ", ".join(
+        f"{name}={value:g}" if isinstance(value, float) else f"{name}={value}" for name, value in keys.items()
+    )

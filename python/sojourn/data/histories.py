@@ -1,0 +1,118 @@
+"""Checks across the rows of one person, and the stays that those rows make up."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from sojourn.arrays import Codes, Flags, Floats, Index
+from sojourn.data.frames import Rows
+from sojourn.data.states import CENSORED, Outcomes
+from sojourn.errors import warn
+
+
+@dataclass(frozen=True)
+class Histories:
+    """Pairs of rows that follow each other in one person's history, in order."""
+
+    earlier: Index
+    later: Index
+    size: int
+
+    @classmethod
+    def link(cls, person: Codes | None, entry: Floats, exit: Floats, usable: Flags) -> "Histories":
+        if person is None:
+            return cls(np.zeros(0, np.intp), np.zeros(0, np.intp), len(entry))
+        order = np.flatnonzero(usable)
+        # Midpoints order spells that do not overlap, those of zero length too, whatever the noise.
+        who, when = person[order], (entry + exit)[order]
+        same = who[1:] == who[:-1]
+        if not np.all((who[1:] > who[:-1]) | (same & (when[1:] >= when[:-1]))):
+            frame = pl.DataFrame({"who": who, "when": when, "row": order})
+            frame = frame.sort("who", "when", maintain_order=True)
+            order, who = frame["row"].to_numpy(), frame["who"].to_numpy()
+            same = who[1:] == who[:-1]
+        return cls(order[:-1][same], order[1:][same], len(entry))
+
+    def flag(self, pairs: Flags) -> Flags:
+        """Marks the later row of some pairs."""
+        flags = np.zeros(self.size, bool)
+        flags[self.later[pairs]] = True
+        return flags
+
+    def check(
+        self,
+        entry: Floats,
+        exit: Floats,
+        outcomes: Outcomes,
+        named: bool,
+        tolerance: float,
+        rows: Rows,
+        notes: list[str],
+    ) -> Flags:
+        """Refuse impossible histories, and return which pairs continue a stay.
+
+        `named` is whether the user gave the states; if not, an event may recur.
+        """
+        if len(self.later) == 0:
+            return np.zeros(0, bool)
+        gap = entry[self.later] - exit[self.earlier]
+        advice = "A person can be in one spell at a time; is id= the right column?"
+        rows.refuse(
+            self.flag(gap < -tolerance),
+            "A spell overlaps the one before it (entry is before that exit)",
+            advice,
+        )
+        joined, led_to = gap <= tolerance, outcomes.to[self.earlier]
+        stayed = led_to == CENSORED
+        expected = np.where(stayed, outcomes.state[self.earlier], led_to)
+        if named:
+            final = np.bincount(outcomes.state[~outcomes.unknown], minlength=len(outcomes.states)) == 0
+            wrong = (outcomes.state[self.later] != expected) & (joined | final[expected])
+            if wrong.any():
+                first = int(np.argmax(wrong))
+                found, wanted = (
+                    outcomes.states[code] for code in (outcomes.state[self.later[first]], expected[first])
+                )
+                problem = f"The {outcomes.name} contradicts the `to` of the spell before"
+                rows.refuse(
+                    self.flag(wrong), problem, f"The first is in {found!r} where {wanted!r} should follow."
+                )
+        elif not stayed.all():
+            where = rows.name(self.flag(~stayed))
+            warn(
+                notes,
+                f"A person is followed after an event in {where}; events were taken to recur, each ending "
+                "a stay.",
+            )
+        if not joined.all():
+            where = rows.name(self.flag(~joined), "spell")
+            notes.append(f"A gap in observation comes before {where}; `duration` starts again after it.")
+        continues: Flags = joined & stayed
+        return continues
+
+    def lengthen(
+        self, entry: Floats, exit: Floats, empty: Flags, length: float, tolerance: float
+    ) -> tuple[Floats, Floats]:
+        """Give empty spells a length, and move a person's later spells out of their way."""
+        entry, exit = entry.copy(), np.where(empty, entry + length, exit)
+        following = np.full(self.size, -1)
+        following[self.earlier] = self.later
+        moved = np.flatnonzero(empty)
+        while len(moved := moved[following[moved] >= 0]):
+            moved = moved[entry[following[moved]] < exit[moved]]
+            entry[following[moved]] = exit[moved]
+            moved = following[moved]
+            moved = moved[empty[moved] | (exit[moved] - entry[moved] <= tolerance)]
+            exit[moved] = entry[moved] + length
+        return entry, exit
+
+    def beginnings(self, entry: Floats, continues: Flags) -> Floats:
+        """When each row's stay began."""
+        if not continues.any():
+            return entry
+        earlier, later = self.earlier[continues], self.later[continues]
+        opens = np.concatenate([[True], earlier[1:] != later[:-1]])
+        began = entry.copy()
+        began[later] = entry[earlier[opens]][np.cumsum(opens) - 1]
+        return began

@@ -1,0 +1,343 @@
+"""Spells: checked event histories, one row for each stay in a state."""
+
+import copy
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, Literal, Self, TypeAlias
+
+import numpy as np
+import polars as pl
+
+from sojourn.arrays import Codes, Flags, Floats, Index
+from sojourn.data import events, states, times
+from sojourn.data.dates import Dates
+from sojourn.data.frames import Role, Rows, Table, as_frame, column, encode
+from sojourn.data.frames import missing as is_missing
+from sojourn.data.histories import Histories
+from sojourn.data.states import CENSORED, Outcomes
+from sojourn.data.times import TimeReader, TimeRole
+from sojourn.errors import DataError, choose, count, listing, number, unknown, warn
+
+ZeroLength: TypeAlias = Literal["error", "drop"] | float
+Missing: TypeAlias = Literal["error", "drop"]
+
+FROZEN = "_at_entry"
+_RESERVED = ("time", "duration", "state", "to", "events", "exposure", "estimate", "se", "lower", "upper")
+
+
+class Spells:
+    """Event histories: each row is a stay in a state over the interval (entry, exit].
+
+    Consecutive rows of one person may continue the same stay. Give the outcome in one of three ways:
+    `event`, `event_at`, or `state` with `to`.
+
+    Parameters
+    ----------
+    data
+        A Polars DataFrame or LazyFrame, a pandas frame or an Arrow table.
+    exit, entry
+        Numbers or dates: a column, an expression or a constant. Entry is 0 unless given.
+    event
+        True or 1, 2, ... for a cause; false or 0 for censoring.
+    event_at
+        The event's time, null if there was none; ``{cause: column}`` for competing events. The spell
+        ends at the first event, or at exit if that comes sooner.
+    state, to
+        The state during the spell and the one that follows it. A null `to` is censoring.
+    censored
+        Another value of `to` or `event` that means censoring.
+    id
+        The person. Without it, each row is a different one.
+    clocks
+        Maps a clock's name to the time at which it is zero, as in ``{"age": "birth"}``. The clocks
+        ``time`` and ``duration`` always exist, and ``<clock>_at_entry`` is a clock frozen when the stay
+        began.
+    zero_length
+        What to do with an event at the moment of entry: "error", "drop", or a length to give such spells.
+    missing
+        "drop" leaves out rows with a missing time or outcome, such as nonrespondents. They remain part
+        of the sample for a design or a weighting scheme.
+    dates
+        How times are coded where the data cannot tell: "dmy" or "mdy" for text such as 01/02/1980;
+        "excel", "stata" or "sas" for day numbers; "cmc" for century months; "numbers" for no dates at all.
+
+    Attributes
+    ----------
+    entry, exit, began : numpy.ndarray
+        Each spell's ends, and the start of its stay. Dates are in years of 365.25 days.
+    state, to : numpy.ndarray
+        Positions in `states`; `to` is -1 for censoring.
+    states, transitions : tuple
+        The names of the states, and the pairs of them that are linked.
+    notes : list of str
+        What was dropped or assumed. Every result repeats them.
+
+    Examples
+    --------
+    >>> frame = pl.DataFrame({"years": [2.0, 3.5, 1.0], "died": [True, False, True]})
+    >>> Spells(frame, exit="years", event="died")
+    Spells: 3 spells of 3 persons
+      initial -> event  2
+      censored          1
+    """
+
+    def __init__(
+        self,
+        data: Table,
+        *,
+        exit: TimeRole,
+        entry: TimeRole | None = None,
+        event: Role | None = None,
+        event_at: Role | Mapping[Any, Role] | None = None,
+        state: Role | None = None,
+        to: Role | None = None,
+        censored: object = None,
+        id: Role | None = None,
+        clocks: Mapping[str, TimeRole] | None = None,
+        zero_length: ZeroLength = "error",
+        missing: Missing = "error",
+        dates: Dates | None = None,
+    ) -> None:
+        forms = [event is not None, event_at is not None, state is not None or to is not None]
+        if sum(forms) != 1 or (state is None) != (to is None):
+            raise DataError(
+                "Say how spells end in exactly one way: event=, or event_at=, or both state= and to=."
+            )
+        if censored is not None and event_at is not None:
+            raise DataError("censored= goes with to= or event=; with event_at=, a null time is censoring.")
+        reader, start, end = self._read(data, id, entry, exit, clocks, dates)
+        causes = {} if event_at is None else states.read_event_times(event_at, reader)
+        self.dated = reader.dated
+        self.tolerance = times.tolerance(end, start, *self._origins.values())
+        if event is not None:
+            outcomes = states.from_event(self._source, event, censored, self._names, self.notes)
+        elif event_at is not None:
+            self._refuse_reversed(start, end, reader.names["exit"])
+            outcomes, end = states.from_event_times(causes, end, self.tolerance, self._names, self.notes)
+        else:
+            outcomes = states.from_states(self._source, state, to, censored, self.notes)
+        self._refuse_reversed(start, end, reader.names["event_at" if causes else "exit"])
+        self._roles = {"id": id, "state": state, "to": to, "entry": entry, "exit": exit}
+        self._settle(start, end, outcomes, state is not None, reader, zero_length, missing)
+
+    @classmethod
+    def from_events(
+        cls,
+        data: Table,
+        *,
+        id: Role,
+        entry: TimeRole,
+        exit: TimeRole,
+        initial: Role,
+        transitions: Mapping[Any, Mapping[Any, Role]],
+        clocks: Mapping[str, TimeRole] | None = None,
+        zero_length: ZeroLength = "error",
+        missing: Missing = "error",
+        dates: Dates | None = None,
+    ) -> Self:
+        """Build spells from one row a person, with a column for each event's time.
+
+        `transitions` maps each state to its destinations, and each of those to the column with the time
+        of the move. The earliest event is taken, the first listed in a tie, and each is used once.
+        `initial` is a state, or a column of states. The other arguments are those of `Spells`.
+
+        Examples
+        --------
+        >>> people = pl.DataFrame({"id": [1, 2], "ill": [2.0, None], "died": [3.0, None], "end": [3.0, 5.0]})
+        >>> model = {"well": {"ill": "ill", "dead": "died"}, "ill": {"dead": "died"}}
+        >>> spells = Spells.from_events(people, id="id", entry=0, exit="end", initial="well", transitions=model)
+        >>> spells.frame.select("id", "state", "to", "entry", "exit").rows()
+        [(1, 'well', 'ill', 0.0, 2.0), (1, 'ill', 'dead', 2.0, 3.0), (2, 'well', None, 0.0, 5.0)]
+        """
+        self = cls.__new__(cls)
+        reader, start, end = self._read(data, id, entry, exit, clocks, dates)
+        if self._person is not None:
+            repeated = np.bincount(self._person)[self._person] > 1
+            self._names.refuse(repeated, "from_events takes one row a person, but an id is repeated")
+        model = events.Model.read(transitions, reader)
+        first = model.first_states(self._source, initial, self._names)
+        self.dated = reader.dated
+        self.tolerance = times.tolerance(end, start, *self._origins.values())
+        self._refuse_reversed(start, end, reader.names["exit"])
+        strict = zero_length == "error"
+        stays = events.follow(model, first, start, end, strict, self.tolerance, self._names, self.notes)
+        ids = column(self._source, id, "id").gather(stays.person)
+        self._source, self._names = self._source[stays.person], Rows(ids)
+        self._person = _persons(ids)
+        self._origins = {name: origin[stays.person] for name, origin in self._origins.items()}
+        self._roles = {"id": id}
+        self._settle(stays.entry, stays.exit, stays.outcomes, True, reader, zero_length, missing)
+        if zero_length == "drop":
+            self.began = self._kept(stays.since)
+        return self
+
+    def _read(
+        self, data: object, id: object, entry: object, exit: object, clocks: object, dates: Dates | None
+    ) -> tuple[TimeReader, Floats, Floats]:
+        """Read the roles that both constructors have."""
+        self._source, self.notes = as_frame(data), list[str]()
+        self._names, self._person = Rows(), None
+        if id is not None:
+            ids = column(self._source, id, "id")
+            self._names.refuse(is_missing(ids), f"The id column {ids.name!r} is missing")
+            self._names, self._person = Rows(ids), _persons(ids)
+        if not isinstance(clocks, Mapping | None):
+            raise DataError("clocks= must map each clock's name to its origin, as in {'age': 'birth'}.")
+        reader = TimeReader(self._source, self._names, dates, self.notes)
+        end = reader.read(exit, "exit")
+        if entry is None and (reader.dated or dates == "cmc"):
+            raise DataError("The exit times are dates, so entry= is needed too.")
+        start = reader.read(0.0 if entry is None else entry, "entry")
+        self._origins: dict[str, Floats] = {}
+        for name, role in (clocks or {}).items():
+            if not isinstance(name, str) or name in _RESERVED or name.endswith((FROZEN, "_end")):
+                raise DataError(
+                    f"A clock cannot be called {name!r}: that name has another meaning in results."
+                )
+            self._origins[name] = reader.read(role, f"clock {name}")
+        return reader, start, end
+
+    def _refuse_reversed(self, entry: Floats, exit: Floats, name: str) -> None:
+        self._names.refuse(exit < entry - self.tolerance, f"The {name} is before entry")
+
+    def _settle(
+        self,
+        entry: Floats,
+        exit: Floats,
+        outcomes: Outcomes,
+        named: bool,
+        reader: TimeReader,
+        zero_length: ZeroLength,
+        missing: Missing,
+    ) -> None:
+        """Apply the policies for missing values and zero lengths, and link each person's rows."""
+        choose("missing", missing, ("error", "drop"))
+        if isinstance(zero_length, str):
+            choose("zero_length", zero_length, ("error", "drop"))
+        else:
+            number("zero_length", zero_length, above=2 * self.tolerance)
+        absent = {reader.names["entry"]: np.isnan(entry), reader.names["exit"]: np.isnan(exit)}
+        absent |= {reader.names[f"clock {name}"]: np.isnan(origin) for name, origin in self._origins.items()}
+        keep = np.ones(len(entry), bool)
+        for name, flags in (absent | {outcomes.name: outcomes.unknown}).items():
+            if (flags & keep).any():
+                if missing == "error":
+                    self._names.refuse(
+                        flags, f"The {name} is missing", 'Pass missing="drop" to leave such rows out.'
+                    )
+                warn(self.notes, f"Dropped {self._names.name(flags & keep)} where the {name} is missing.")
+                keep &= ~flags
+        histories = Histories.link(self._person, entry, exit, keep)
+        continues = histories.check(entry, exit, outcomes, named, self.tolerance, self._names, self.notes)
+        empty = keep & (exit - entry <= self.tolerance)
+        if empty.any() and not isinstance(zero_length, str):
+            entry, exit = histories.lengthen(entry, exit, empty, zero_length, self.tolerance)
+            warn(
+                self.notes,
+                f"Gave a length of {zero_length:g} to {self._names.name(empty, 'spell')} of zero length.",
+            )
+        elif empty.any():
+            self._drop_empty(empty, empty & (outcomes.to != CENSORED), zero_length)
+            keep &= ~empty
+        if not keep.any():
+            raise DataError(f"No spell is left. {' '.join(self.notes)}")
+        self._rows: Index | None = None if keep.all() else np.flatnonzero(keep)
+        self.states, self.transitions = outcomes.states, outcomes.transitions
+        self.entry, self.exit = self._kept(entry), self._kept(exit)
+        self.state, self.to = self._kept(outcomes.state), self._kept(outcomes.to)
+        self.began = self._kept(histories.beginnings(entry, continues))
+        self._origins = {name: self._kept(origin) for name, origin in self._origins.items()}
+
+    def _drop_empty(self, empty: Flags, with_event: Flags, zero_length: ZeroLength) -> None:
+        if zero_length == "error":
+            advice = (
+                'Pass zero_length="drop" to leave such spells out, or a length to give them, as in '
+                "zero_length=0.001."
+            )
+            self._names.refuse(with_event, "An event ends a spell of zero length (exit equals entry)", advice)
+        lost = count(np.count_nonzero(with_event), "event") if with_event.any() else "no event"
+        warn(self.notes, f"Dropped {self._names.name(empty, 'spell')} of zero length, with {lost}.")
+
+    def _kept(self, values: Any) -> Any:
+        """The part of an array, one value a row of the input, that belongs to these spells."""
+        return values if self._rows is None else values[self._rows]
+
+    def __len__(self) -> int:
+        return len(self.entry)
+
+    @property
+    def clocks(self) -> tuple[str, ...]:
+        """The names of the running clocks."""
+        return ("time", "duration", *self._origins)
+
+    def origin(self, clock: str) -> Floats | None:
+        """The time at which a running clock is zero for each spell; None for ``time`` itself."""
+        if clock not in self.clocks:
+            raise DataError(f"{unknown('clock', clock, self.clocks)} Declare others with clocks=.")
+        return self.began if clock == "duration" else self._origins.get(clock)
+
+    def column(self, role: Role, option: str = "column") -> pl.Series:
+        """A column of the input, or an expression on it, with one value for each spell."""
+        return column(self._source, role, option)[self._rows if self._rows is not None else slice(None)]
+
+    def take(self, rows: Index) -> Self:
+        """Some of the spells, by position. Their clocks read as they did."""
+        part = copy.copy(self)
+        part.__dict__.pop("frame", None)
+        part._rows = rows if self._rows is None else self._rows[rows]
+        for name in ("entry", "exit", "began", "state", "to"):
+            setattr(part, name, getattr(self, name)[rows])
+        part._origins = {name: origin[rows] for name, origin in self._origins.items()}
+        return part
+
+    @cached_property
+    def frame(self) -> pl.DataFrame:
+        """The checked spells: ``id, state, to, entry, exit``, then the input's other columns.
+
+        A column that has one of those names but another meaning gets the suffix ``_input``.
+        """
+        names, to = pl.Series(self.states), pl.Series(self.to).replace(CENSORED, None)
+        ends = [times.as_datetimes(v) if self.dated else pl.Series(v) for v in (self.entry, self.exit)]
+        if ends[0].dtype != ends[1].dtype:
+            ends = [end.cast(pl.Datetime("ms")) for end in ends]
+        own = {} if self._names.ids is None else {"id": self._kept(self._names.ids)}
+        own |= {"state": names.gather(self.state), "to": names.gather(to), "entry": ends[0], "exit": ends[1]}
+        used = {name for name, role in self._roles.items() if isinstance(role, str) and role == name}
+        others = [
+            c.alias(f"{c.name}_input") if c.name in own else c for c in self._source if c.name not in used
+        ]
+        return pl.DataFrame(own).with_columns(self._kept(series) for series in others)
+
+    def transition_counts(self) -> pl.DataFrame:
+        """The number of spells by ``state`` and ``to``; a null ``to`` is censoring."""
+        size = len(self.states) + 1
+        seen = np.bincount(self.state * size + self.to % size, minlength=size * size)
+        names = (*self.states, None)
+        rows = [(names[pair // size], names[pair % size], seen[pair]) for pair in np.flatnonzero(seen)]
+        return pl.DataFrame(rows, {"state": pl.String, "to": pl.String, "spells": pl.Int64}, orient="row")
+
+    def __repr__(self) -> str:
+        persons = len(self) if self._person is None else len(np.unique(self._kept(self._person)))
+        rows = {f"{a} -> {b}": n for a, b, n in self.transition_counts().drop_nulls().rows()}
+        rows["censored"] = np.count_nonzero(self.to == CENSORED)
+        width, digits = max(map(len, rows)), len(f"{len(self):,}")
+        lines = [f"Spells: {count(len(self), 'spell')} of {count(persons, 'person')}"]
+        lines += [f"  {name:<{width}}  {n:>{digits},}" for name, n in rows.items()]
+        lines += [f"Clocks: {listing(self.clocks, 20)}"] * bool(self._origins)
+        return "\n".join(lines + [f"Note: {note}" for note in self.notes])
+
+
+def _persons(ids: pl.Series) -> Codes | None:
+    """Each row's person, numbered in the order of the ids; None if the rows are those persons in order."""
+    if ids.dtype.is_integer() and bool((ids[1:] > ids[:-1]).all()):
+        return None
+    return encode(ids)[0]
+
+
+def require_spells(data: object, estimator: str) -> Spells:
+    if not isinstance(data, Spells):
+        raise DataError(
+            f"{estimator} takes Spells, not {type(data).__name__}. Say which columns hold the times and the "
+            "outcome first, as in sj.Spells(frame, exit='exit', event='event')."
+        )
+    return data
