@@ -1,0 +1,1 @@
+"""The estimator contract, and everything that is written once against it."""

@@ -1,0 +1,138 @@
+"""Estimates with their covariance, and the intervals and functions that follow from them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import polars as pl
+
+from sojourn.arrays import Floats, ratio
+from sojourn.errors import DataError
+from sojourn.inference.covariance import Combinations, Covariance, Transformed
+from sojourn.inference.replicates import Replicated
+from sojourn.inference.statistic import Scale
+
+MOST_COVARIANCES = 20_000
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """A vector of estimates, with NaN for those that are undefined."""
+
+    values: Floats
+    covariance: Covariance | None
+    method: str
+    """How the variance was estimated, in words."""
+    level: float
+    df: float = np.inf
+    percentile: bool = False
+
+    @cached_property
+    def se(self) -> Floats:
+        if self.covariance is None:
+            return np.full(len(self.values), np.nan)
+        return np.where(
+            np.isnan(self.values), np.nan, np.sqrt(np.maximum(self.covariance.compute(None, False), 0))
+        )
+
+    @property
+    def critical(self) -> float:
+        """The multiple of the standard error that an interval extends on either side."""
+        from scipy.special import ndtri, stdtrit
+
+        tail = 0.5 + self.level / 2
+        return float(ndtri(tail) if np.isinf(self.df) else stdtrit(self.df, tail))
+
+    def vcov(self) -> Floats:
+        if self.covariance is None:
+            raise DataError('There is no covariance: the estimate was made with variance="none".')
+        if len(self.values) > MOST_COVARIANCES:
+            raise DataError(
+                f"A covariance matrix of {len(self.values):,} estimates is too large; the limit is "
+                f"{MOST_COVARIANCES:,}. Use contrast() for the combinations that you need."
+            )
+        undefined = np.isnan(self.values)
+        matrix = self.covariance.compute(None, True)
+        return np.where(undefined[:, None] | undefined, np.nan, (matrix + matrix.T) / 2)
+
+    def interval(
+        self, scale: Scale = "identity", top: Floats | float = 1.0, critical: Floats | None = None
+    ) -> tuple[Floats, Floats]:
+        """Percentiles of the replicates, or limits that are symmetric on a scale. A logit runs from 0 to
+        `top`.
+        """
+        if critical is None and self.percentile and isinstance(self.covariance, Replicated):
+            return self._percentiles(self.covariance)
+        value, reach = self.values, (self.critical if critical is None else critical) * self.se
+        if scale == "identity":
+            return value - reach, value + reach
+        slope = value if scale == "log" else value * (1 - np.minimum(ratio(value, top, 0.0), 1))
+        factor = np.exp(np.minimum(np.where(np.isnan(reach), np.nan, ratio(reach, slope, 0.0)), 700))
+        if scale == "log":
+            return value / factor, value * factor
+        rest = np.maximum(top - value, 0)
+        lower, upper = (ratio(top * value, value + rest * f, 0.0) for f in (factor, 1 / factor))
+        return np.minimum(lower, value), np.maximum(upper, value)
+
+    def _percentiles(self, replicated: Replicated) -> tuple[Floats, Floats]:
+        from scipy.special import ndtr
+
+        # The tails are those of the normal at the t quantile, so that few degrees of freedom widen the
+        # interval.
+        tail, usable = float(ndtr(-self.critical)), ~np.isnan(self.se)
+        values = replicated.values[:, usable]
+        limits = np.full((2, len(self.values)), np.nan)
+        if usable.any():
+            quantile = np.nanquantile if np.isnan(values).any() else np.quantile
+            limits[:, usable] = quantile(values, [tail, 1 - tail], axis=0, method="median_unbiased")
+        # Replicates that were kept narrow so as to stay positive have a scale above 1/(R - 1).
+        stretch = float(np.sqrt(replicated.scales[0] * (len(replicated.scales) - 1)))
+        if stretch > 1 + 1e-9:
+            limits = self.values + stretch * (limits - self.values)
+        return limits[0], limits[1]
+
+    def columns(self, interval: tuple[Floats, Floats]) -> pl.DataFrame:
+        """The columns that every table has."""
+        values = {"estimate": self.values, "se": self.se, "lower": interval[0], "upper": interval[1]}
+        frame = pl.DataFrame(values, nan_to_null=True)
+        if isinstance(self.covariance, Replicated) and self.covariance.failures.any():
+            frame = frame.with_columns(failed_replicates=pl.Series(self.covariance.failures, dtype=pl.Int64))
+        return frame
+
+    def p_values(self, null: float = 0.0) -> tuple[Floats, Floats]:
+        """Each estimate's test statistic and its two-sided p-value."""
+        statistic = ratio(self.values - null, self.se)
+        return statistic, two_sided(statistic, self.df)
+
+    def derive(
+        self, values: Floats, function: Callable[[Floats], Floats], jacobian: Callable[[], Combinations]
+    ) -> "Estimates":
+        """A function of the estimates, whose value is `values`.
+
+        Replicates are passed through `function`; any other covariance goes through the Jacobian, which has
+        a row for each of these estimates.
+        """
+        covariance = self.covariance
+        if isinstance(covariance, Replicated):
+            covariance = covariance.map(function, values)
+        elif covariance is not None:
+            covariance = Transformed(covariance, jacobian())
+        return replace(self, values=values, covariance=covariance)
+
+    def combine(self, along: Combinations) -> "Estimates":
+        """Linear combinations of the estimates. One that uses an undefined estimate is undefined."""
+        along = along.copy()
+        along.eliminate_zeros()
+        values, covariance = np.asarray(self.values @ along), self.covariance
+        if isinstance(covariance, Replicated):
+            covariance = replace(covariance, full=values, values=np.asarray(covariance.values @ along))
+        elif covariance is not None:
+            covariance = Transformed(covariance, along)
+        return replace(self, values=values, covariance=covariance)
+
+
+def two_sided(statistic: Floats, df: float) -> Floats:
+    from scipy.special import ndtr, stdtr
+
+    return np.asarray(2 * (ndtr(-np.abs(statistic)) if np.isinf(df) else stdtr(df, -np.abs(statistic))))

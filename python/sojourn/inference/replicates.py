@@ -1,0 +1,142 @@
+"""Evaluating replicates in parallel, and the covariance that they give."""
+
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from sojourn import _core
+from sojourn.arrays import Floats, Index, ratio
+from sojourn.errors import FitError, count, warn
+from sojourn.inference.covariance import Combinations, Covariance
+
+PATIENCE = 2.0
+"""The seconds after which a terminal is shown a progress bar."""
+
+
+@dataclass(frozen=True)
+class Replicated(Covariance):
+    """The covariance ``sum(scale * (replicate - centre) ** 2)``.
+
+    Where a replicate has no value for an estimate, the others are scaled up to stand for it.
+    """
+
+    full: Floats
+    values: Floats
+    """Replicates by estimates, with NaN for failures."""
+    scales: Floats
+    centre_on_mean: bool
+    random: bool
+    """Whether the replicates are draws from the estimates' distribution, as in a bootstrap."""
+    executor: Executor | None = field(default=None, compare=False)
+
+    def compute(self, along: "Combinations | None", full: bool) -> Floats:
+        values, centre = self.values, self.full
+        if along is not None:
+            values, centre = np.asarray(values @ along), np.asarray(centre @ along)
+        known = np.isfinite(values)
+        values, enough = np.where(known, values, 0.0), known.sum(axis=0) >= min(2, len(values))
+        if self.centre_on_mean:
+            centre = ratio(values.sum(axis=0), known.sum(axis=0).astype(float))
+        weight = self.scales * np.ones(len(values))
+        inflation = np.where(enough, ratio(weight.sum(), weight @ known, 1.0), np.nan)
+        deviations = np.where(known, values - centre, 0.0) * np.sqrt(np.outer(weight, inflation))
+        return np.asarray(deviations.T @ deviations if full else (deviations**2).sum(axis=0))
+
+    @property
+    def failures(self) -> Index:
+        """For each estimate that exists, the number of replicates in which it does not."""
+        return np.asarray((~np.isfinite(self.values) & np.isfinite(self.full)).sum(axis=0))
+
+    def map(self, function: Callable[[Floats], Floats], full: Floats) -> "Replicated":
+        """The replicates of a function of the estimates, whose value on the whole sample is `full`."""
+        values = evaluate(partial(_of_row, function, self.values), len(self.values), len(full), self.executor)
+        return replace(self, full=full, values=values)
+
+    def report(self, notes: list[str]) -> None:
+        if self.failures.any():
+            failed = int((~np.isfinite(self.values) & np.isfinite(self.full)).any(axis=1).sum())
+            warn(
+                notes,
+                f"{failed:,} of {count(len(self.values), 'replicate')} failed or emptied a cell, which "
+                f"affects {count(np.count_nonzero(self.failures), 'estimate')} (see `failed_replicates`). "
+                "Their standard errors rest on the other replicates, and may be too small.",
+            )
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"executor": None}
+
+
+def _of_row(function: Callable[[Floats], Floats], values: Floats, row: int) -> Floats:
+    if np.isnan(values[row]).all():
+        raise FitError("The replicate has no estimates.")
+    return function(values[row])
+
+
+def _block(
+    function: Callable[[int], Floats], numbers: range, size: int, stop: threading.Event | None
+) -> Floats:
+    values = np.full((len(numbers), size), np.nan)
+    for row, replicate in enumerate(numbers):
+        if stop is not None and stop.is_set():
+            break
+        try:
+            with np.errstate(divide="ignore", invalid="ignore"):
+                values[row] = function(replicate)
+        except (FitError, np.linalg.LinAlgError, ZeroDivisionError):
+            continue  # The row stays NaN, and is counted as a failure.
+    return values
+
+
+def evaluate(
+    function: Callable[[int], Floats], replicates: int, size: int, executor: Executor | None
+) -> Floats:
+    """Replicates by estimates. The kernels release the GIL, so threads run them in parallel."""
+    step = -(-replicates // (100 if executor is None else 32)) or 1
+    values = np.empty((replicates, size))
+    stop = threading.Event()
+    pending: dict[Future[Floats], range] = {}
+    with ExitStack() as stack:
+        pool = executor or stack.enter_context(ThreadPoolExecutor(_core.threads()))
+        advance = stack.enter_context(_progress(replicates))
+        try:
+            for start in range(0, replicates, step):
+                numbers = range(start, min(start + step, replicates))
+                pending[pool.submit(_block, function, numbers, size, None if executor else stop)] = numbers
+            while pending:
+                for future in wait(pending, 0.25, FIRST_COMPLETED).done:
+                    numbers = pending.pop(future)
+                    values[numbers.start : numbers.stop] = future.result()
+                advance(replicates - sum(map(len, pending.values())))
+        finally:
+            stop.set()
+            for future in pending:
+                future.cancel()
+    return values
+
+
+@contextmanager
+def _progress(total: int) -> Iterator[Callable[[int], None]]:
+    """A function to call with the number done. A slow run draws a bar on a terminal or in a notebook."""
+    begun, bars = time.monotonic(), list[Any]()
+    watched = sys.stderr is not None and (sys.stderr.isatty() or "ipykernel" in sys.modules)
+
+    def advance(done: int) -> None:
+        if not bars and watched and time.monotonic() - begun > PATIENCE:
+            from rich.console import Console
+            from rich.progress import Progress
+
+            bar = stack.enter_context(Progress(console=Console(stderr=True), transient=True))
+            bars.append((bar, bar.add_task(count(total, "replicate"), total=total)))
+        for bar, task in bars:
+            bar.update(task, completed=done)
+
+    with ExitStack() as stack:
+        yield advance

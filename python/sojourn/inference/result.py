@@ -1,0 +1,221 @@
+"""What every estimator returns."""
+
+import html
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, Unpack
+
+import numpy as np
+import polars as pl
+
+from sojourn.arrays import Floats, Index, ratio
+from sojourn.data.frames import describe, encode_rows
+from sojourn.data.source import Data
+from sojourn.errors import count, listing, unknown, warn
+from sojourn.inference import contrasts, display
+from sojourn.inference.contrasts import Contrasts
+from sojourn.inference.estimates import Estimates
+from sojourn.inference.replicates import Replicated
+from sojourn.inference.sample import Options, Sample
+from sojourn.inference.statistic import Scale, Statistic, refuse_clash
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Result:
+    """Estimates with their uncertainty.
+
+    Attributes
+    ----------
+    table : polars.DataFrame
+        The keys, then ``estimate, se, lower, upper``, then anything that is particular to the estimator.
+    keys : tuple of str
+        The columns that say what each row is.
+    notes : list of str
+        Rows that were dropped, empty cells, failed replicates and the like.
+    title : str
+        What was estimated.
+    """
+
+    _tables: ClassVar[Mapping[str, str]] = {}
+    """The attributes that hold further tables, and their titles."""
+    _unshown: ClassVar[tuple[str, ...]] = ()
+    """Those of them that are too long or too slow to print unasked."""
+
+    def __init__(
+        self,
+        title: str,
+        keys: pl.DataFrame,
+        estimates: Estimates,
+        notes: Sequence[str],
+        *,
+        scale: Scale = "identity",
+        interval: tuple[Floats, Floats] | None = None,
+        extra: pl.DataFrame | None = None,
+    ) -> None:
+        values = estimates.columns(interval or estimates.interval(scale))
+        if extra is not None:
+            values = (
+                values[:, :4]
+                .hstack(extra.with_columns(pl.col(pl.Float64).fill_nan(None)))
+                .hstack(values[:, 4:])
+            )
+        refuse_clash(keys.columns, values.columns)
+        self.title, self.keys, self.notes = title, tuple(keys.columns), list(dict.fromkeys(notes))
+        self.table = keys.hstack(values) if keys.width else values
+        self._estimates, self._scale = estimates, scale
+
+    @property
+    def variance(self) -> str:
+        """How the standard errors were estimated, with the seed if there is one."""
+        return self._estimates.method
+
+    @property
+    def level(self) -> float:
+        """The confidence level of the intervals."""
+        return self._estimates.level
+
+    @property
+    def df(self) -> float:
+        """The degrees of freedom of the intervals and tests: infinite without a design."""
+        return self._estimates.df
+
+    @property
+    def replicates(self) -> Floats | None:
+        """The estimates in each replicate, one a row, with NaN for failures; None without resampling."""
+        covariance = self._estimates.covariance
+        return covariance.values if isinstance(covariance, Replicated) else None
+
+    def vcov(self) -> Floats:
+        """The covariance matrix, in the order of the table."""
+        return self._estimates.vcov()
+
+    def contrast(self, coefficients: Contrasts, *, ratio: bool = False) -> "Result":
+        """Linear combinations of the estimates, each with a test against zero.
+
+        A contrast is a mapping from a row's keys to its coefficient, a Polars expression on the table, or
+        one number for each row. Several go in a list, or in a mapping from their names.
+
+        With `ratio`, the combination is of logarithms and is exponentiated: ``{"M": 1, "F": -1}`` gives
+        the ratio of M to F, tested against 1.
+        """
+        names, along = contrasts.read(coefficients, self.table, self.keys)
+        linear = (contrasts.logarithms(self._estimates) if ratio else self._estimates).combine(along)
+        estimates, notes = contrasts.exponentials(linear) if ratio else linear, list(self.notes)
+        keys = pl.DataFrame({"contrast": names})
+        note_undefined(
+            keys, estimates.values, f"it uses an estimate that is null{' or not positive' * ratio}", notes
+        )
+        tests = pl.DataFrame(dict(zip(("statistic", "p_value"), linear.p_values(), strict=True)))
+        return Result(
+            f"{self.title}: contrasts",
+            keys,
+            estimates,
+            notes,
+            scale="log" if ratio else "identity",
+            extra=tests,
+        )
+
+    def wald(self, coefficients: Contrasts, *, null: float | Sequence[float] = 0.0) -> pl.DataFrame:
+        """The joint test that some contrasts, or terms given by name, equal `null`.
+
+        Returns one row: the chi-squared ``statistic``, its ``df``, and the ``p_value``, which under a design
+        is from the F distribution with ``denominator_df``.
+        """
+        return contrasts.wald(
+            self._estimates.combine(contrasts.read(coefficients, self.table, self.keys)[1]), null
+        )
+
+    def bands(self, along: str | None = None) -> pl.DataFrame:
+        """The table, with limits that hold for a whole curve at once. Needs a bootstrap variance.
+
+        Rows that differ only in the key `along` make up a curve. By default that is ``time`` or the first
+        clock; without either, the limits hold for all the rows at once.
+        """
+        from scipy.special import logit
+
+        clocks = [name for name in self.keys if name == "time" or f"{name}_end" in self.keys]
+        along = along or next(iter(clocks), None)
+        if along is not None and along not in self.keys:
+            raise unknown("key", along, self.keys)
+        others = self.table.select(
+            name for name in self.keys if along and name not in (along, f"{along}_end")
+        )
+        curve = encode_rows(others)[0] if others.width else np.zeros(self.table.height, np.uint32)
+        value = self._estimates.values
+        slope, transform = {
+            "identity": (np.ones(len(value)), np.asarray),
+            "log": (value, np.log),
+            "logit": (value * (1 - value), logit),
+        }[self._scale]
+        critical = contrasts.band_widths(self._estimates, curve, ratio(1.0, slope), transform)
+        lower, upper = (
+            pl.Series(limit, nan_to_null=True)
+            for limit in self._estimates.interval(self._scale, critical=critical)
+        )
+        return self.table.with_columns(
+            lower=pl.min_horizontal("lower", lower), upper=pl.max_horizontal("upper", upper)
+        )
+
+    def plot(self, **options: Any) -> "Figure":
+        """Draw the result, and return the Matplotlib figure. docs/results.md lists the options."""
+        from sojourn.present.plots import plot
+
+        return plot(self, **options)
+
+    def _heading(self) -> str:
+        if self._estimates.covariance is None:
+            return "No standard errors"
+        df = "" if np.isinf(self.df) else f" on {self.df:,.0f} degrees of freedom"
+        kind = "percentile " * self._estimates.percentile
+        return f"Variance: {self.variance}; {100 * self.level:g}% {kind}intervals{df}"
+
+    def _details(self) -> dict[str, pl.DataFrame]:
+        """The further tables that are shown with this one, by their titles."""
+        return {self._tables[name]: getattr(self, name) for name in self._tables if name not in self._unshown}
+
+    def __repr__(self) -> str:
+        lines = [self.title, self._heading(), display.as_text(self.table, self.keys)]
+        for title, table in self._details().items():
+            lines += ["", title, display.as_text(table, self.keys)]
+        return "\n".join(lines + display.note_lines(self.notes))
+
+    def _repr_html_(self) -> str:
+        parts = [f"<p><b>{html.escape(self.title)}</b><br>{html.escape(self._heading())}</p>"]
+        parts.append(display.as_html(self.table, self.keys))
+        for title, table in self._details().items():
+            parts += [f"<p><b>{html.escape(title)}</b></p>", display.as_html(table, self.keys)]
+        return "\n".join(parts + [f"<p><small>Note: {html.escape(note)}</small></p>" for note in self.notes])
+
+
+def note_undefined(keys: pl.DataFrame, values: Floats, reason: str, notes: list[str]) -> None:
+    """Warn of estimates that are null, and say why."""
+    if (undefined := np.isnan(values)).any():
+        rows, total = (
+            keys.filter(undefined).head(3).rows(named=True) if keys.width else [],
+            int(undefined.sum()),
+        )
+        names = f" ({listing(map(describe, rows), 3, '; ', total)})" if rows else ""
+        warn(notes, f"There is no estimate for {count(total, 'row')}{names}: {reason}.")
+
+
+def estimate(
+    index: Callable[[Any], Statistic], data: Data, *, title: str = "Estimates", **options: Unpack[Options]
+) -> Result:
+    """Turn a `Statistic` into an estimator, with groups, weights, designs and every variance method.
+
+    `index` is called once for each group, with its Spells or its frame, and returns the statistic.
+    """
+    sample = Sample(data, options)
+
+    def of_rows(rows: Index | None) -> Statistic:
+        whole = sample.data
+        return index(
+            whole if rows is None else whole[rows] if isinstance(whole, pl.DataFrame) else whole.take(rows)
+        )
+
+    statistic = sample.split(of_rows)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        estimates = sample.infer(statistic)
+        note_undefined(statistic.keys, estimates.values, "the estimator gave none", sample.notes)
+        return Result(title, statistic.keys, estimates, sample.notes, scale=statistic.scale)

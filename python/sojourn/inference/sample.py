@@ -1,0 +1,253 @@
+"""The options that every estimator takes, and the one place where they turn a statistic into estimates."""
+
+from collections.abc import Callable, Mapping
+from concurrent.futures import Executor
+from functools import cached_property, partial
+from typing import Any, Literal, TypeAlias, TypedDict
+
+import numpy as np
+import polars as pl
+
+from sojourn.arrays import Array, Codes, Floats, Index, select
+from sojourn.data.frames import Role, Roles, amounts, columns, describe, encode_rows
+from sojourn.data.source import Data, Source
+from sojourn.data.spells import Spells
+from sojourn.errors import DataError, FitError, choose, count, number, unknown, warn
+from sojourn.inference import replicates
+from sojourn.inference.covariance import Computed, Covariance
+from sojourn.inference.design import Design, independent_persons, sampling_units
+from sojourn.inference.estimates import Estimates
+from sojourn.inference.replicates import Replicated
+from sojourn.inference.resampling import Bootstrap, Resampling
+from sojourn.inference.scheme import Weighting, WeightingScheme, checked
+from sojourn.inference.statistic import Domains, Statistic, linearised
+from sojourn.inference.units import Units
+
+Variance: TypeAlias = Literal["model", "robust", "delta", "none"] | Resampling
+
+
+class Options(TypedDict, total=False):
+    """The keywords that every estimator takes.
+
+    by
+        Columns. Groups are domains of one design, not separate samples.
+    weights
+        Sampling weights: a column, an expression or a weighting scheme. Their scale does not matter.
+    counts
+        Frequency weights: a row stands for that many identical units.
+    design
+        A `Design`.
+    variance
+        "model" (the default without weights or a design), "robust" (the default with them), "delta"
+        (robust, and allowing for the estimation of a scheme's weights), "none", or a `Bootstrap`,
+        `Jackknife` or `ReplicateWeights`.
+    level
+        The confidence level of intervals; 0.95.
+    executor
+        A `concurrent.futures.Executor` on which to evaluate replicates.
+    """
+
+    by: Roles | None
+    weights: Role | WeightingScheme | None
+    counts: Role | None
+    design: Design | None
+    variance: Variance | None
+    level: float
+    executor: Executor | None
+
+
+class Sample:
+    """Data with their weights, design and variance method. Arrays have one value for each row of the
+    input.
+    """
+
+    def __init__(self, data: Data, options: Mapping[str, Any]) -> None:
+        for name in options.keys() - Options.__annotations__.keys():
+            raise TypeError(str(unknown("option", name, Options.__annotations__)))
+        self.source = source = Source.of(data)
+        self.data = data if isinstance(data, Spells) else source.frame
+        self.notes = list(source.notes)
+        self.by = columns(source.frame, options.get("by"), "by")
+        self.level = number("level", options.get("level", 0.95), 0, 1)
+        self.design: Design | None = options.get("design")
+        self.executor: Executor | None = options.get("executor")
+        self.variance: Variance | None = options.get("variance")
+        if not isinstance(self.design, Design | None):
+            raise DataError(f"design= must be a sj.Design(...), not {self.design!r}.")
+        if self.executor is not None and not isinstance(self.executor, Executor):
+            raise DataError(
+                "executor= must be a concurrent.futures.Executor; for Dask, pass client.get_executor()."
+            )
+        if not isinstance(self.variance, Resampling | None):
+            choose(
+                "variance",
+                self.variance,
+                ("model", "robust", "delta", "none"),
+                "sj.Bootstrap(), sj.Jackknife() or sj.ReplicateWeights(...)",
+            )
+
+        self.counts = self._counts(options.get("counts"))
+        self._size = np.ones(source.frame.height) if self.counts is None else self.counts
+        self.weighting: Weighting | None = None
+        self.sampling: Floats | None = None
+        """The weight of one unit in each row."""
+        weights = options.get("weights")
+        if isinstance(weights, WeightingScheme):
+            self.weighting = weights.bind(self.data)
+            self.sampling = checked(self.weighting, self._size)
+            self.notes += self.weighting.notes
+        elif weights is not None:
+            self.sampling = amounts(source.frame, weights, "weights", source.names)
+        self.weights = self._size if self.sampling is None else self._size * self.sampling
+        """The weight of each row, counts included."""
+        if not select(self.weights, source.rows).any():
+            raise DataError("Every row has a weight or a count of zero.")
+
+    def _counts(self, role: object) -> Floats | None:
+        if role is None:
+            return None
+        counts = amounts(self.source.frame, role, "counts", self.source.names)
+        if (broken := counts != np.floor(counts)).any():
+            where = self.source.names.name(broken)
+            warn(
+                self.notes,
+                f"The counts are not whole numbers in {where}. If they are sampling weights, pass them as "
+                "weights=.",
+            )
+        return counts
+
+    @property
+    def sizes(self) -> Floats:
+        """The number of sampled units that each row adds to an estimate."""
+        return self._size if self.sampling is None else self._size * (self.sampling > 0)
+
+    @property
+    def squares(self) -> Floats:
+        """Each row's count times its squared sampling weight."""
+        return self.weights if self.sampling is None else self.weights * self.sampling
+
+    @cached_property
+    def units(self) -> Units:
+        if self.design is None:
+            return independent_persons(self.source, self.counts)
+        return sampling_units(self.design, self.source, self.counts, self.notes)
+
+    def own(self, values: Array) -> Array:
+        """From one value a row of the input to one a spell."""
+        return select(values, self.source.rows)
+
+    def groups(self, rows: Index | None) -> tuple[Codes | None, pl.DataFrame]:
+        """The group of each of some rows of the input, and the groups' keys."""
+        if not self.by.width:
+            return None, pl.DataFrame()
+        return encode_rows(self.by if rows is None else self.by[rows])
+
+    def split(self, index: Callable[[Index | None], Statistic], within: Index | None = None) -> Domains:
+        """One statistic for each group.
+
+        `index` is given positions among the spells, or among a frame's rows; None stands for all.
+        `within` limits the analysis to some of those positions.
+        """
+
+        def of_input(positions: Index | None) -> Index | None:
+            rows = self.source.rows
+            return rows if positions is None else positions if rows is None else rows[positions]
+
+        codes, groups = self.groups(of_input(within))
+        if codes is None:
+            return Domains([(of_input(within), index(within))])
+        order = np.argsort(codes.astype(np.uint16) if groups.height < 2**16 else codes, kind="stable")
+        members = np.split(order if within is None else within[order], np.cumsum(np.bincount(codes))[:-1])
+        parts = []
+        for positions, keys in zip(members, groups.iter_rows(named=True), strict=True):
+            try:
+                parts.append((of_input(positions), index(positions)))
+            except (DataError, FitError) as error:
+                raise type(error)(f"In the group {describe(keys)}: {error}") from error
+        return Domains(parts, groups)
+
+    def infer(
+        self, statistic: Statistic, values: Floats | None = None, default: str | None = None
+    ) -> Estimates:
+        """A statistic's estimates and their covariance. `values` saves evaluating it again."""
+        values = statistic.estimate(self.weights) if values is None else values
+        variance: Any = self.variance
+        if variance is None:
+            plain = self.sampling is None and self.design is None
+            variance = default or ("model" if plain else "robust")
+            if not statistic.differentiable and variance != "model":
+                variance = Bootstrap(500, seed=0)
+        if variance == "none":
+            return Estimates(values, None, "none", self.level)
+        if variance == "model":
+            if (covariance := statistic.model_covariance(self.weights, self.squares)) is not None:
+                self._note_fixed_weights()
+                if self.design is not None:
+                    warn(self.notes, 'variance="model" takes no account of the design.')
+                return Estimates(values, covariance, "model", self.level)
+            variance = "robust" if statistic.differentiable else Bootstrap(500, seed=0)
+        if isinstance(variance, Resampling):
+            return self._resample(statistic, values, variance)
+        covariance, method = self._linearise(statistic, variance == "delta")
+        return Estimates(values, covariance, method, self.level, self.units.df)
+
+    def _note_fixed_weights(self) -> None:
+        if self.weighting is not None:
+            self.notes.append(
+                "The variance treats the estimated weights as fixed. A Bootstrap or Jackknife refits them "
+                "in every replicate."
+            )
+
+    def _linearise(self, statistic: Statistic, delta: bool) -> tuple[Covariance, str]:
+        units = self.units
+        method = "robust"
+        if units.designed:
+            method = (
+                f"linearised, {count(units.sizes.sum(), 'PSU')} in "
+                f"{count(len(units.sizes), 'stratum', 'strata')}"
+            )
+        if not delta or self.weighting is None or self.sampling is None:
+            self._note_fixed_weights()
+            return Computed(partial(statistic.covariance, self.weights, units)), method
+        influence = partial(_through_weights, statistic, self.weighting, self._size, self.sampling)
+        try:
+            influence(np.zeros((statistic.keys.height, 1)) + 1)
+        except NotImplementedError:
+            raise DataError(
+                'variance="delta" needs derivatives that this scheme or estimator lacks; use sj.Bootstrap().'
+            ) from None
+        covariance = Computed(partial(linearised, influence, statistic.keys.height, self._size, units))
+        return covariance, f"{method}, allowing for the estimated weights"
+
+    def _resample(self, statistic: Statistic, values: Floats, method: Resampling) -> Estimates:
+        base = self.sampling if self.weighting is None else self.weighting.base
+        plan = method.plan(self.units, self.source, base, self.notes)
+        if len(plan.scales) * len(values) > 2**29:
+            raise DataError(
+                f"{len(plan.scales):,} replicates of {len(values):,} estimates are too many to hold."
+            )
+        start = self.weights if self.weighting is None else self._size
+        one = partial(_replicate, statistic, self.weighting, start, plan.multipliers)
+        drawn = replicates.evaluate(one, len(plan.scales), len(values), self.executor)
+        covariance = Replicated(values, drawn, plan.scales, plan.centre_on_mean, plan.random, self.executor)
+        covariance.report(self.notes)
+        return Estimates(values, covariance, plan.description, self.level, plan.df, plan.percentile)
+
+
+def _through_weights(
+    statistic: Statistic, weighting: Weighting, counts: Floats, sampling: Floats, directions: Floats
+) -> Floats:
+    """The derivatives of a statistic with respect to the counts, on which the weights depend too."""
+    direct = statistic.influence(counts * sampling, directions)
+    return direct * sampling[:, None] + weighting.influence(counts, direct * counts[:, None])
+
+
+def _replicate(
+    statistic: Statistic,
+    weighting: Weighting | None,
+    start: Floats,
+    multipliers: Callable[[int], Floats],
+    replicate: int,
+) -> Floats:
+    weights = start * multipliers(replicate)
+    return statistic.estimate(weights if weighting is None else weights * weighting.weights(weights))

@@ -1,0 +1,109 @@
+"""The weighting-scheme contract: weights that are estimated, and so are refitted in every replicate."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from sojourn.arrays import Codes, Floats, Index
+from sojourn.data.frames import Role, amounts
+from sojourn.data.source import Data, Source
+from sojourn.data.spells import Spells
+from sojourn.errors import DataError, listing
+
+
+class Weighting(ABC):
+    """A scheme that has indexed its data. It is called from several threads at once.
+
+    Attributes
+    ----------
+    base
+        The selection weights that the scheme starts from, if any.
+    notes
+        What a user should know of the fit; every result repeats them.
+    """
+
+    base: Floats | None = None
+    notes: tuple[str, ...] = ()
+
+    @abstractmethod
+    def weights(self, counts: Floats) -> Floats:
+        """The weight of one unit in each row, when the row stands for `counts` sampled units.
+
+        Counts are 1 in the sample itself, and a replicate's multipliers in a replicate. Raise `FitError`
+        if there is no solution.
+        """
+
+    def influence(self, counts: Floats, totals: Floats) -> Floats:
+        """The derivatives of ``weights(counts) @ totals`` with respect to each row's count.
+
+        `totals` and the result are rows by directions. This is needed only for ``variance="delta"``.
+        """
+        raise NotImplementedError
+
+
+class WeightingScheme(ABC):
+    """A recipe for weights, which any estimator takes as ``weights=``."""
+
+    @abstractmethod
+    def prepare(self, frame: pl.DataFrame) -> Weighting:
+        """Index a frame that has one row for each sampled person."""
+
+    def bind(self, data: Data) -> Weighting:
+        """Index the data. Override this only if the scheme needs the spells themselves."""
+        source = Source.of(data)
+        if source.person is None:
+            return self.prepare(source.frame)
+        varying = [s.name for s in source.frame if s.dtype == pl.Object or source.varies(s).any()]
+        first = source.first_rows()
+        try:
+            return _ByPerson(self.prepare(source.frame.drop(varying)[first]), source.person, first)
+        except DataError as error:
+            if not (named := [name for name in varying if f"no column {name!r}" in str(error)]):
+                raise
+            raise DataError(
+                f"A weighting scheme needs one value a person, but {listing(map(repr, named))} changes "
+                "within persons."
+            ) from error
+
+    def apply(self, data: Data, *, counts: Role | None = None) -> pl.DataFrame:
+        """The frame with a ``weight`` column; it is 0 for nonrespondents."""
+        source = Source.of(data)
+        size = (
+            np.ones(source.frame.height)
+            if counts is None
+            else amounts(source.frame, counts, "counts", source.names)
+        )
+        weighting = self.bind(data if isinstance(data, Spells) else source.frame)
+        return source.frame.with_columns(weight=pl.Series(checked(weighting, size)))
+
+
+def checked(weighting: Weighting, counts: Floats) -> Floats:
+    """A weighting's weights, which must be one finite number a row, none negative."""
+    weights = np.ascontiguousarray(weighting.weights(counts), dtype=float)
+    if weights.shape != counts.shape or not np.isfinite(weights).all() or (weights < 0).any():
+        raise DataError("The weighting scheme must give one finite weight a row, none of them negative.")
+    return weights
+
+
+@dataclass
+class _ByPerson(Weighting):
+    """A weighting of persons, spread over their rows."""
+
+    inner: Weighting
+    person: Codes
+    first: Index
+
+    def __post_init__(self) -> None:
+        self.base = None if self.inner.base is None else self.inner.base[self.person]
+        self.notes = self.inner.notes
+
+    def weights(self, counts: Floats) -> Floats:
+        return self.inner.weights(counts[self.first])[self.person]
+
+    def influence(self, counts: Floats, totals: Floats) -> Floats:
+        by_person = np.column_stack([np.bincount(self.person, values) for values in totals.T]).astype(float)
+        result = np.zeros_like(totals)
+        result[self.first] = self.inner.influence(counts[self.first], by_person)
+        return result
