@@ -1,0 +1,128 @@
+"""Tests of the difference between two groups' rates."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+import polars as pl
+
+from sojourn.arrays import Floats, Index, ratio
+from sojourn.data.frames import encode_rows, labels
+from sojourn.data.source import representatives
+from sojourn.errors import DataError, count, unknown, warn
+from sojourn.estimators.rates import FEW_EVENTS, Rates, require_rates
+from sojourn.inference.covariance import Combinations, combinations
+from sojourn.inference.estimates import Estimates, two_sided
+from sojourn.inference.result import Result
+
+
+class Comparison(Result):
+    """Differences between two groups' rates, cell by cell.
+
+    The table has ``statistic`` and ``p_value``, and ``few_events`` where either group has fewer than ten.
+
+    Attributes
+    ----------
+    combined : polars.DataFrame
+        For each transition, the test that combines its ``cells``: the sum of their statistics over that
+        sum's standard error. It is sensitive to a difference that has one direction throughout.
+    """
+
+    combined: pl.DataFrame
+    _tables: ClassVar = {"combined": "Combined over cells"}
+
+
+def _matrix(values: Floats, rows: Index, columns: Index, shape: tuple[int, int]) -> Combinations:
+    from scipy.sparse import coo_array
+
+    return combinations(coo_array((values, (rows, columns)), shape=shape))
+
+
+def compare_rates(rates: Rates, *, group: str, levels: Sequence[Any]) -> Comparison:
+    """Compare two groups: the rates of ``levels[0]`` less those of ``levels[1]``.
+
+    The tests use the rates' own covariance, so under a design they allow for groups and cells that share
+    PSUs.
+
+    Parameters
+    ----------
+    group
+        One of the columns that the rates were grouped by.
+    levels
+        The two values of that column to compare.
+
+    References
+    ----------
+    Lyberg (1983), equations 3.7 and 3.8.
+    """
+    layout = require_rates(rates, "compare_rates")._layout
+    if group not in layout.groups:
+        raise DataError(f"{unknown('group', group, layout.groups)} Estimate the rates with by={group!r}.")
+    if rates._estimates.covariance is None:
+        raise DataError('compare_rates needs standard errors, but the rates have variance="none".')
+    notes, others = list(rates.notes), [name for name in rates.keys if name != group]
+    first, second = (
+        rates.table.select(others).with_row_index("_row").filter(f) for f in _sides(rates, group, levels)
+    )
+    cells = first.join(second, on=others, nulls_equal=True, maintain_order="left")
+    if not cells.height:
+        raise DataError(f"The groups {levels[0]!r} and {levels[1]!r} have no cell in common.")
+    if alone := first.height + second.height - 2 * cells.height:
+        warn(notes, f"Left out {count(alone, 'cell')} with exposure in only one of the two groups.")
+
+    a, b, size = cells["_row"].to_numpy(), cells["_row_right"].to_numpy(), cells.height
+    along = _matrix(
+        np.repeat([1.0, -1.0], size),
+        np.concatenate([a, b]),
+        np.tile(np.arange(size), 2),
+        (rates.table.height, size),
+    )
+    differences = rates._estimates.combine(along)
+    statistic, p_value = differences.p_values()
+    few = np.minimum(rates._totals.observed[a], rates._totals.observed[b]) < FEW_EVENTS
+    if few.any():
+        notes.append(
+            f"In {count(int(few.sum()), 'cell')} a group has fewer than ten events, so the test there is "
+            "rough."
+        )
+    if untested := int(np.isnan(statistic).sum()):
+        notes.append(
+            f"There is no test for {count(untested, 'cell')} without events or variance; the combined test "
+            "omits them."
+        )
+    extra = pl.DataFrame({"statistic": statistic, "p_value": p_value, "few_events": few})
+    title = f"Difference in rates: {group} {levels[0]} less {levels[1]}"
+    result = Comparison(title, cells.select(others), differences, notes, extra=extra)
+    result.combined = _combined(
+        cells.select(*(name for name in layout.groups if name != group), "state", "to"), differences
+    )
+    return result
+
+
+def _sides(rates: Rates, group: str, levels: Sequence[Any]) -> list[pl.Series]:
+    """The rows of each of the two groups that have a rate."""
+    if not isinstance(levels, list | tuple) or len(levels) != 2 or levels[0] == levels[1]:
+        raise DataError(f"levels= must be two different values of {group!r}, not {levels!r}.")
+    codes, known = encode_rows(rates.table.select(group))
+    values = known.to_series().to_list()
+    written = dict(zip(labels(known.to_series()), values, strict=True))
+    levels = [level if level in values else written.get(str(level), level) for level in levels]
+    for level in levels:
+        if level not in values:
+            raise unknown(f"level of {group!r} equal to", level, values)
+    usable = rates.table["estimate"].is_not_null() & rates.table["to"].is_not_null()
+    return [usable & pl.Series(codes == values.index(level)) for level in levels]
+
+
+def _combined(keys: pl.DataFrame, differences: Estimates) -> pl.DataFrame:
+    codes, sequences = encode_rows(keys)
+    inverse_se = np.nan_to_num(ratio(1.0, differences.se, 0.0))
+    sums = differences.combine(
+        _matrix(inverse_se, np.arange(keys.height), codes, (keys.height, sequences.height))
+    )
+    statistic = ratio(sums.values, sums.se)
+    return sequences.with_columns(
+        cells=pl.Series(np.bincount(codes, inverse_se > 0)).cast(pl.Int64),
+        statistic=pl.Series(statistic, nan_to_null=True),
+        p_value=pl.Series(two_sided(statistic, sums.df), nan_to_null=True),
+    )[np.argsort(representatives(codes))]

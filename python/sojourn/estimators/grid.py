@@ -1,0 +1,143 @@
+"""A grid on any number of clocks, in the form that the kernel walks."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from sojourn.arrays import Codes, Floats, Index
+from sojourn.data import times
+from sojourn.data.frames import label
+from sojourn.data.spells import FROZEN, Spells
+from sojourn.errors import DataError, choose, unknown
+
+MOST_CELLS = 20_000_000
+
+
+@dataclass(frozen=True)
+class Axis:
+    """One clock's breaks, and how to read it off each spell."""
+
+    clock: str
+    labels: pl.Series
+    positions: Floats
+    origin: Floats | None
+    frozen: Floats | None
+
+
+def on_calendar(clock: str, dated: bool) -> bool:
+    return dated and clock.removesuffix(FROZEN) == "time"
+
+
+def _axes(spells: Spells, breaks: object, option: str) -> list[Axis]:
+    if not isinstance(breaks, Mapping | None):
+        raise DataError(f"{option} must map clocks to their break points, as in {{'time': [0, 5, 10]}}.")
+    axes = []
+    for clock, values in (breaks or {}).items():
+        running = str(clock).removesuffix(FROZEN)
+        if clock == f"duration{FROZEN}":
+            raise DataError(f"{clock} is always zero; did you mean time{FROZEN}?")
+        origin = spells.origin(running)
+        points = times.breaks(
+            values, on_calendar(clock, spells.dated), f"{option}[{clock!r}]", spells.tolerance
+        )
+        frozen = None if clock == running else spells.began if origin is None else spells.began - origin
+        axes.append(Axis(clock, points.labels, points.positions, origin, frozen))
+    return axes
+
+
+class Grid:
+    """Spells on a grid. Each state has a table of ``groups x cells x (1 + destinations)`` slots."""
+
+    def __init__(
+        self,
+        spells: Spells,
+        breaks: object,
+        state_breaks: object,
+        closed: object,
+        group: Codes | None,
+        groups: int,
+    ) -> None:
+        choose("closed", closed, ("right", "left"))
+        if not isinstance(state_breaks, Mapping | None):
+            raise DataError(
+                "state_breaks must map states to their breaks, as in {'ill': {'duration': [0, 1, 5]}}."
+            )
+        self.states = spells.states
+        self.exits = [[b for a, b in spells.transitions if a == state] for state in self.states]
+        occupied = np.bincount(spells.state, minlength=len(self.states)) > 0
+        common = _axes(spells, breaks, "breaks")
+        self.axes = [
+            common if used or exits else [] for used, exits in zip(occupied, self.exits, strict=True)
+        ]
+        for state, own in (state_breaks or {}).items():
+            if label(state) not in self.states:
+                raise DataError(f"state_breaks: {unknown('state', state, self.states)}")
+            self.axes[self.states.index(label(state))] = _axes(spells, own, f"state_breaks[{state!r}]")
+        self.destinations = [len(exits) for exits in self.exits]
+        self.group, self.groups = group, max(groups, 1)
+        self.shapes = [
+            (self.groups, *(len(axis.positions) - 1 for axis in axes), 1 + exits)
+            for axes, exits in zip(self.axes, self.destinations, strict=True)
+        ]
+        self._refuse_too_large()
+
+        self.entry, self.exit, self.state = spells.entry, spells.exit, spells.state
+        self.tolerance, self.closed_left = spells.tolerance, closed == "left"
+        outcomes = np.zeros((len(self.states), len(self.states) + 1), np.uint32)
+        for state, exits in enumerate(self.exits):
+            outcomes[state, [self.states.index(to) for to in exits]] = np.arange(1, len(exits) + 1)
+        self.outcome = (
+            outcomes[spells.state, spells.to] if occupied.sum() > 1 else outcomes[occupied][0][spells.to]
+        )
+
+    def _refuse_too_large(self) -> None:
+        sizes = [math.prod(shape) for shape in self.shapes]
+        if sum(sizes) > MOST_CELLS:
+            worst = sizes.index(max(sizes))
+            parts = [f"{len(axis.positions) - 1:,} intervals of {axis.clock}" for axis in self.axes[worst]]
+            parts += [f"{self.groups:,} groups"] * (self.groups > 1)
+            raise DataError(
+                f"The grid is too large: {' x '.join(parts)} would hold {sum(sizes):,} sums of events and "
+                f"exposure, and the limit is {MOST_CELLS:,}. Use fewer breaks, clocks or groups."
+            )
+
+    @property
+    def clocks(self) -> list[str]:
+        return list(dict.fromkeys(axis.clock for axes in self.axes for axis in axes))
+
+    def cells(self, sums: Floats) -> tuple[pl.DataFrame, Index, Index, Index]:
+        """The rates that have exposure or events, given the kernel's sums.
+
+        Returns their keys, their groups, and the slots of their exposure and events. A state that nobody
+        was seen to leave has rows with a null ``to``, whose event slot is -1.
+        """
+        parts, offset = [], 0
+        for state, axes, exits, shape in zip(self.states, self.axes, self.exits, self.shapes, strict=True):
+            table = sums[offset : offset + math.prod(shape)].reshape(-1, shape[-1])
+            used = np.flatnonzero(table.any(axis=1))
+            group, *intervals = np.unravel_index(used, shape[:-1])
+            columns = {"_group": pl.Series(group), "_exposure": pl.Series(offset + used * shape[-1])}
+            for axis, interval in zip(axes, intervals, strict=True):
+                columns |= {
+                    axis.clock: axis.labels.gather(interval),
+                    f"{axis.clock}_end": axis.labels.gather(interval + 1),
+                }
+            for position, to in enumerate(exits or [None], 1):
+                slot = pl.col("_exposure") + position if exits else pl.lit(-1, pl.Int64)
+                parts.append(
+                    pl.DataFrame(columns).with_columns(
+                        state=pl.lit(state), to=pl.lit(to, pl.String), _events=slot
+                    )
+                )
+            offset += math.prod(shape)
+        for clock in self.clocks:
+            if len({part[clock].dtype.is_numeric() for part in parts if clock in part.columns}) > 1:
+                raise DataError(
+                    f"The breaks on {clock} must be dates in every state, or numbers in every state."
+                )
+        rows = pl.concat(parts, how="diagonal_relaxed").sort("_group", maintain_order=True)
+        keys = rows.select("state", "to", *(f"{clock}{end}" for clock in self.clocks for end in ("", "_end")))
+        return keys, rows["_group"].to_numpy(), rows["_exposure"].to_numpy(), rows["_events"].to_numpy()

@@ -1,0 +1,224 @@
+"""From a table of intensities to the process that the kernels solve and simulate."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from sojourn import _core
+from sojourn.arrays import Codes, Floats, Index
+from sojourn.data import times
+from sojourn.data.frames import describe, encode_rows, label
+from sojourn.data.spells import FROZEN
+from sojourn.errors import DataError, listing, number, unknown
+from sojourn.estimators.grid import MOST_CELLS, on_calendar
+from sojourn.estimators.layout import Layout
+
+
+@dataclass(frozen=True)
+class State:
+    """Cut points on three clocks, and for each cell and destination a position in the rates, or -1."""
+
+    time: Floats
+    duration: Floats
+    entry: Floats
+    destinations: Codes
+    positions: NDArray[np.int32]
+
+
+@dataclass(frozen=True)
+class Process:
+    """One group's process. Its rates are the `rows` of the table."""
+
+    states: list[State]
+    start: float
+    initial: Floats
+    tolerance: float
+    rows: Index
+
+
+@dataclass(frozen=True)
+class Gap:
+    """A cell that the process can reach, from `since`, but that has no intensity."""
+
+    state: str
+    since: float
+    cell: str
+
+
+class Model:
+    """A table of intensities read as one process for each group, along one clock."""
+
+    def __init__(
+        self, keys: pl.DataFrame, layout: Layout, clock: str | None, start: object, initial: object
+    ) -> None:
+        self.layout, self.clock = layout, _main_clock(layout, clock)
+        self.calendar = on_calendar(self.clock, layout.dated)
+        self.axes = (self.clock, "duration", self.clock + FROZEN)
+        held = [name for name in layout.clocks if name not in self.axes]
+        for name in held:
+            if keys[name].has_nulls():
+                raise DataError(f"The clock {name!r} can be held fixed only if every state has breaks on it.")
+        grouping = keys.select(*layout.groups, *(f"{name}{end}" for name in held for end in ("", "_end")))
+        codes, self.groups = (
+            encode_rows(grouping) if grouping.width else (np.zeros(keys.height, np.uint32), pl.DataFrame())
+        )
+        self.initial = _initial(layout, initial)
+        self._keys = keys
+        self.start = self._start(start)
+        self._bounds = [self._interval_ends(axis) for axis in self.axes]
+        finite = np.concatenate([bounds[np.isfinite(bounds)] for bounds in self._bounds])
+        self.tolerance = times.tolerance(np.append(finite, self.start.positions)) or times.RELATIVE_TOLERANCE
+        self._state, self._to = (
+            keys[name].cast(pl.Enum(layout.states)).to_physical().cast(pl.Int32).fill_null(-1).to_numpy()
+            for name in ("state", "to")
+        )
+        cuts = [self._cuts(state) for state in range(len(layout.states))]
+        members = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+        begin = float(self.start.positions[0])
+        self.processes = [
+            Process(
+                [self._grid(state, own, rows) for state, own in enumerate(cuts)],
+                begin,
+                self.initial,
+                self.tolerance,
+                rows,
+            )
+            for rows in members
+        ]
+
+    def _positions(self, labels: pl.Series, axis: str) -> Floats:
+        return times.positions_of(labels, on_calendar(axis, self.layout.dated), axis)
+
+    def _interval_ends(self, axis: str) -> Floats:
+        """Each row's lower and upper limit on a clock; infinite where its state does not use the clock."""
+        if axis not in self.layout.clocks:
+            return np.repeat([[-np.inf], [np.inf]], self._keys.height, axis=1)
+        ends = np.array([self._positions(self._keys[name], axis) for name in (axis, f"{axis}_end")])
+        return np.where(np.isnan(ends), [[-np.inf], [np.inf]], ends)
+
+    def _start(self, start: object) -> times.Points:
+        if start is None:
+            first = [
+                state for state, share in zip(self.layout.states, self.initial, strict=True) if share > 0
+            ]
+            lowest = [self._labels(state, self.clock).min() for state in first]
+            known = [value for value in lowest if value is not None]
+            if not known and self.clock in self.layout.clocks:
+                raise DataError(
+                    f"The initial state has no breaks on {self.clock}, so say where to begin with start=."
+                )
+            start = max(known, default=0.0)
+        found = times.points(start, self.calendar, "start=")
+        if len(found.positions) != 1 or not np.isfinite(found.positions[0]):
+            raise DataError(
+                f"The life table must begin at one finite time, not {start!r}; give it with start=."
+            )
+        return found
+
+    def _labels(self, state: str, axis: str) -> pl.Series:
+        """All the breaks of a state on a clock, as the user wrote them."""
+        if (state, axis) in self.layout.breaks:
+            return self.layout.breaks[state, axis]
+        if axis not in self.layout.clocks:
+            return pl.Series(dtype=pl.Float64)
+        rows = self._keys.filter(pl.col("state") == state)
+        return pl.concat([rows[axis], rows[f"{axis}_end"]]).drop_nulls().unique().sort()
+
+    def _cuts(self, state: int) -> list[Floats]:
+        name, found = self.layout.states[state], []
+        for axis in self.axes:
+            leads_on = any(a == name for a, _ in self.layout.transitions)
+            cuts = self._positions(self._labels(name, axis), axis) if leads_on else np.zeros(0)
+            cuts = cuts[np.isfinite(cuts) & ((cuts > 0) | (axis != "duration"))]
+            found.append(cuts[np.diff(cuts, prepend=-np.inf) > self.tolerance])
+        if np.prod([len(cuts) + 1.0 for cuts in found]) > MOST_CELLS:
+            raise DataError(f"The breaks of state {name!r} make a grid that is too large for a life table.")
+        return found
+
+    def _grid(self, state: int, cuts: list[Floats], rows: Index) -> State:
+        name, states = self.layout.states[state], self.layout.states
+        destinations = np.array(
+            sorted(states.index(b) for a, b in self.layout.transitions if a == name), np.uint32
+        )
+        positions = np.full([*(len(own) + 1 for own in cuts), len(destinations)], -1, np.int32)
+        own = np.flatnonzero(
+            (self._state[rows] == state) & (self._to[rows] >= 0) & (self._bounds[1][1, rows] > 0)
+        )
+        to = np.searchsorted(destinations, self._to[rows[own]])
+        first, last = (
+            np.array(
+                [
+                    np.searchsorted(c, bounds[side, rows[own]] + nudge)
+                    for c, bounds in zip(cuts, self._bounds, strict=True)
+                ]
+            )
+            for side, nudge in ((0, self.tolerance), (1, -self.tolerance))
+        )
+        single = (first == last).all(axis=0)
+        positions[(*first[:, single], to[single])] = own[single]
+        for i in np.flatnonzero(~single):
+            positions[(*map(slice, first[:, i], last[:, i] + 1), to[i])] = own[i]
+        if np.count_nonzero(positions >= 0) < (last - first + 1).prod(axis=0).sum():
+            raise DataError(f"Some intervals overlap in the rates out of state {name!r}.")
+        return State(cuts[0], cuts[1], cuts[2], destinations, positions.ravel())
+
+    def gaps(self, group: int, rates: Floats, end: float) -> list[Gap]:
+        """The cells without an intensity that a group's process reaches before `end`, earliest first."""
+        process, found = self.processes[group], []
+        for state, since, bounds in _core.life_table_gaps(process, rates[process.rows], end):
+            grid, name = process.states[state], self.layout.states[state]
+            parts = [describe(self.groups.row(group, named=True))] if self.groups.width else []
+            for axis, cuts, (lower, upper) in zip(
+                self.axes, (grid.time, grid.duration, grid.entry), bounds, strict=True
+            ):
+                if len(cuts):
+                    low, high = (self.show(x, axis) for x in (lower, upper))
+                    span = f"beyond {low}" if np.isinf(upper) else f"{low} to {high}"
+                    parts.append(f"{axis} below {high}" if np.isinf(lower) else f"{axis} {span}")
+            found.append(Gap(name, since, ", ".join([f"state {name!r}", *parts])))
+        return found
+
+    def show(self, position: float, axis: str) -> str:
+        if on_calendar(axis, self.layout.dated) and np.isfinite(position):
+            return str(times.as_datetimes(np.array([position]))[0])
+        return f"{position:g}"
+
+
+def _main_clock(layout: Layout, clock: str | None) -> str:
+    running = list(dict.fromkeys(name.removesuffix(FROZEN) for name in layout.clocks if name != "duration"))
+    if clock is not None:
+        if clock not in (running or ["time"]):
+            raise unknown("clock along which these rates can run called", clock, running or ["time"])
+        return clock
+    if len(running) > 1:
+        raise DataError(
+            f"The rates depend on {listing(running, separator=' and ')}. Say which clock the life table "
+            f"runs along, as in clock={'age' if 'age' in running else running[0]!r}; each interval of the "
+            "others then gets its own table."
+        )
+    return running[0] if running else "time"
+
+
+def _initial(layout: Layout, initial: object) -> Floats:
+    """The probability of each state at the start."""
+    if initial is None:
+        roots = [state for state in layout.states if all(b != state or a == b for a, b in layout.transitions)]
+        initial = roots[0] if len(roots) == 1 else layout.first
+        if initial is None:
+            raise DataError(
+                "Say which state the process starts in with initial=: "
+                f"{listing(map(repr, layout.states), 20)}."
+            )
+    shares = np.zeros(len(layout.states))
+    for state, share in (initial if isinstance(initial, Mapping) else {initial: 1.0}).items():
+        if not isinstance(state, str | int) or label(state) not in layout.states:
+            raise DataError(f"initial: {unknown('state', state, layout.states)}")
+        shares[layout.states.index(label(state))] = number(f"initial[{state!r}]", share)
+    if shares.min() < 0 or abs(shares.sum() - 1) > 1e-6:
+        raise DataError(
+            f"The shares in initial= must not be negative, and must sum to 1; they sum to {shares.sum():g}."
+        )
+    return shares / float(shares.sum())

@@ -1,0 +1,6 @@
+"""Registers, surveys and cohorts with a known truth."""
+
+from sojourn.simulate.registers import register
+from sojourn.simulate.sweden import swedish_intensities
+
+__all__ = ["register", "swedish_intensities"]
