@@ -1,0 +1,112 @@
+"""Running estimators from plain settings, whether they came from flags or from an analysis file."""
+
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import polars as pl
+
+import sojourn as sj
+from sojourn.cli.values import Accepts, arguments, call, convert
+from sojourn.errors import DataError, unknown
+
+SHARED = tuple(name for name in sj.Options.__annotations__ if name != "executor")
+RESAMPLING = {"bootstrap": sj.Bootstrap, "jackknife": sj.Jackknife, "replicates": sj.ReplicateWeights}
+
+
+def estimator(name: object) -> sj.Estimator:
+    known = sj.registry.estimators()
+    if (key := str(name).replace("-", "_")) not in known:
+        raise unknown("estimator", name, known)
+    return known[key]
+
+
+def _chosen(setting: Mapping[str, Any], key: str, choices: Mapping[str, Any], option: str) -> Any:
+    """An object from a table in which one key says which kind it is."""
+    if not isinstance(kind := setting.get(key), str) or kind not in choices:
+        raise DataError(f"{option}: {unknown(key, kind, choices)}")
+    return call(
+        choices[kind], {name: value for name, value in setting.items() if name != key}, f"The {kind} {option}"
+    )
+
+
+def shared_options(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The keywords that every estimator takes."""
+    options = {}
+    for name, value in settings.items():
+        if name == "weights" and isinstance(value, Mapping):
+            options[name] = _chosen(value, "scheme", sj.registry.weighting_schemes(), name)
+        elif name == "variance" and isinstance(value, Mapping):
+            options[name] = _chosen(value, "kind", RESAMPLING, name)
+        elif name == "variance" and isinstance(value, str) and value in RESAMPLING:
+            options[name] = _chosen({"kind": value}, "kind", RESAMPLING, name)
+        else:
+            options[name] = convert(value, Accepts.of(sj.Options.__annotations__[name]))
+    return options
+
+
+@dataclass
+class Study:
+    """One data set, read when it is first needed, and the analyses of it."""
+
+    data: Mapping[str, Any]
+    """The ``path``, and options for the reader."""
+    roles: Mapping[str, Any]
+    """The arguments of `Spells`, or of `Spells.from_events`."""
+    executor: Executor | None = None
+    results: dict[str, sj.Result] = field(default_factory=dict)
+
+    @cached_property
+    def frame(self) -> pl.DataFrame:
+        options = dict(self.data)
+        if "path" not in options:
+            raise DataError("No data file is named.")
+        return sj.read(options.pop("path"), **options)
+
+    @cached_property
+    def spells(self) -> sj.Spells:
+        build = sj.Spells.from_events if "transitions" in self.roles else sj.Spells
+        roles = dict(self.roles)
+        if "dates" in self.data:
+            roles.setdefault("dates", self.data["dates"])
+        options = arguments(build, roles, "Describing the spells", skip=1)
+        return build(self.frame, **options)
+
+    def run(self, name: str, settings: Mapping[str, Any], defaults: Mapping[str, Any]) -> sj.Result:
+        """Run an estimator. `defaults` are shared options, which apply where it takes them."""
+        entry, own = estimator(name), dict(settings)
+        if entry.function is sj.rates and own.pop("published", False):
+            inherited = {"level": defaults["level"]} if "level" in defaults else {}
+            result: sj.Result = call(sj.Rates.from_table, inherited | own, "A published table", self.frame)
+            return result
+        declared = {parameter.name for parameter in entry.parameters}
+        taken = [option for option in SHARED if entry.takes_options or option in declared]
+        shared = {option: value for option, value in (dict(defaults) | own).items() if option in taken}
+        rates = own.pop("rates", None) if entry.takes == "rates" else None
+        own = {option: value for option, value in own.items() if option not in shared}
+        for option in own.keys() - declared:
+            raise unknown(f"option of {name} called", option, [*sorted(declared), *taken])
+        options = arguments(entry.function, own, name, skip=int(entry.takes != "nothing")) | shared_options(
+            shared
+        )
+        if self.executor is not None and entry.takes_options:
+            options["executor"] = self.executor
+        result = entry.function(*self._input(entry, rates), **options)
+        if not isinstance(result, sj.Result):
+            raise DataError(f"The estimator {name!r} returned {type(result).__name__}, not a Result.")
+        return result
+
+    def _input(self, entry: sj.Estimator, rates: object) -> list[object]:
+        if entry.takes == "rates":
+            earlier = {name: result for name, result in self.results.items() if isinstance(result, sj.Rates)}
+            if rates is None and len(earlier) == 1:
+                return list(earlier.values())
+            if not isinstance(rates, str) or rates not in earlier:
+                raise DataError(
+                    "rates= must name an earlier analysis that gives rates. "
+                    f"{unknown('such analysis as', rates, earlier)}"
+                )
+            return [earlier[rates]]
+        return [] if entry.takes == "nothing" else [self.spells if entry.takes == "spells" else self.frame]

@@ -1,0 +1,68 @@
+"""The commands."""
+
+import re
+from typing import Annotated
+
+import typer
+
+import sojourn as sj
+from sojourn.cli import estimators
+from sojourn.cli.console import messages, show
+from sojourn.cli.demo import demo
+from sojourn.cli.examples import EXAMPLES
+
+
+def plugins() -> None:
+    """List the estimators, weighting schemes and readers that are loaded, and where they come from."""
+    with messages():
+        show(sj.registry.plugins())
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"sojourn {sj.__version__}")
+        raise typer.Exit
+
+
+def _about(
+    version: Annotated[
+        bool, typer.Option("--version", help="Show the version.", callback=_version, is_eager=True)
+    ] = False,
+) -> None:
+    """Rates, life tables and their uncertainty from incomplete or selected event histories."""
+
+
+def _examples(name: str) -> str | None:
+    return "\n\n".join(["Examples:", *EXAMPLES[name]]) if name in EXAMPLES else None
+
+
+def application() -> typer.Typer:
+    app = typer.Typer(
+        callback=_about,
+        epilog=_examples(""),
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    general = (demo, plugins)
+    for function in general:
+        app.command(epilog=_examples(function.__name__))(function)
+    with messages() as said:
+        for name, entry in sj.registry.estimators().items():
+            if name in (function.__name__ for function in general):
+                said.note(
+                    f"The estimator {name!r} has the name of a command, so it can be run only from an "
+                    "analysis file."
+                )
+                continue
+            summary = re.sub("`+", "", entry.summary).replace("[", r"\[")
+            register = app.command(
+                name.replace("_", "-"), help=summary, epilog=_examples(name), rich_help_panel="Estimators"
+            )
+            register(estimators.command(name, entry))
+    return app
+
+
+def main() -> None:
+    application()(prog_name="sojourn")

@@ -1,0 +1,112 @@
+"""One command for each registered estimator."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import sojourn as sj
+from sojourn.cli import flags
+from sojourn.cli.analysis import RESAMPLING, Study, estimator
+from sojourn.cli.console import messages
+from sojourn.cli.flags import Flag
+from sojourn.cli.output import OUTPUT, Output
+from sojourn.cli.values import Accepts, convert
+from sojourn.errors import DataError, whole
+
+FILE = Annotated[
+    Path, typer.Argument(help="A data file, a glob in quotes, or a partitioned folder.", show_default=False)
+]
+
+
+def with_flags(
+    function: Callable[..., None], panels: Mapping[str, list[Flag]], **first: Any
+) -> Callable[..., None]:
+    """Give a function the signature from which Typer makes a command."""
+    parameters = [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, annotation=hint)
+        for name, hint in first.items()
+    ]
+    parameters += [flag.parameter(panel) for panel, own in panels.items() for flag in own]
+    function.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    function.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return function
+
+
+def _panels(entry: sj.Estimator) -> dict[str, list[Flag]]:
+    from_rates = entry.takes == "rates"
+    declared = {parameter.name for parameter in entry.parameters}
+    shared = [
+        f
+        for f in flags.INFERENCE
+        if entry.takes_options or from_rates or (f.key if f.section == "shared" else f.section) in declared
+    ]
+    panels = {
+        "Spells": flags.SPELLS if entry.takes in ("spells", "rates") else [],
+        "Weights, design and variance": shared,
+        "Reading": flags.READING if entry.takes != "nothing" else [],
+        "Output": OUTPUT,
+    }
+    taken = [flag for own in panels.values() for flag in own]
+    rates = (
+        [*flags.own_flags(estimator("rates"), "rates", taken), *flags.PUBLISHED]
+        if from_rates or entry.function is sj.rates
+        else []
+    )
+    own = [] if entry.function is sj.rates else flags.own_flags(entry, "own", taken + rates)
+    return {"Estimator": own, "Rates": rates, **panels}
+
+
+def study_of(path: Path | None, sections: dict[str, dict[str, Any]]) -> Study:
+    data, roles = dict(sections.get("data", {})), dict(sections.get("spells", {}))
+    if "skip" in data:
+        data["skip"] = whole("skip", convert(data["skip"], Accepts.of(int)), 0)
+    if "missing" in data:
+        data["missing"] = convert(data["missing"], Accepts.of(list[str]))
+    data = {
+        key: convert(value, Accepts.of(bool, str)) if isinstance(value, str) and len(value) > 1 else value
+        for key, value in data.items()
+    }
+    if data.get("dates") not in (None, "dmy", "mdy"):
+        roles["dates"] = data.pop("dates")
+    return Study(data if path is None else {"path": path, **data}, roles)
+
+
+def _shared(sections: dict[str, dict[str, Any]]) -> dict[str, Any]:
+    shared = dict(sections.get("shared", {}))
+    if "weights" in shared and "weights" in sections:
+        raise DataError(
+            "Give --weights or --scheme, not both; a scheme takes selection weights as --scheme-option "
+            "base=COLUMN."
+        )
+    shared |= {name: sections[name] for name in ("design", "weights", "variance") if name in sections}
+    if (variance := sections.get("variance")) and variance.get("kind") not in RESAMPLING:
+        if len(variance) > 1 or "kind" not in variance:
+            raise DataError(
+                "--replicates, --seed and --variance-option go with --variance bootstrap, jackknife or "
+                "replicates."
+            )
+        shared["variance"] = variance["kind"]
+    return shared
+
+
+def command(name: str, entry: sj.Estimator) -> Callable[..., None]:
+    panels = _panels(entry)
+    every = [flag for own in reversed(panels.values()) for flag in own]
+
+    def run(file: Path | None = None, **given: Any) -> None:
+        with messages(partial(flags.in_flags, flags=every)) as said:
+            sections = flags.settings(every, given)
+            study, shared = study_of(file, sections), _shared(sections)
+            output = Output.of(sections.get("output", {}), [] if file is None else [file])
+            if entry.takes == "rates" or entry.function is sj.rates:
+                result = study.results["rates"] = study.run("rates", sections.get("rates", {}) | shared, {})
+                shared = {}
+            if entry.function is not sj.rates:
+                result = study.run(name, sections.get("own", {}) | shared, {})
+            output.deliver({name: result}, said, {"estimator": name, **sections, "data": study.data})
+
+    return with_flags(run, panels, **({} if entry.takes == "nothing" else {"file": FILE}))

@@ -1,0 +1,1 @@
+"""The reader contract, and the built-in readers."""

@@ -1,0 +1,1 @@
+"""Plots, output files and the HTML report."""

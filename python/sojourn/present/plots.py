@@ -1,0 +1,59 @@
+"""Which plot goes with which result."""
+
+import inspect
+from functools import singledispatch
+from typing import Any
+
+import polars as pl
+from matplotlib.figure import Figure
+
+from sojourn.data.frames import column
+from sojourn.errors import DataError, choose, unknown
+from sojourn.estimators.life_table import LifeTable
+from sojourn.inference.result import Result
+from sojourn.present.curves import plot_lines, plot_stacked
+from sojourn.present.points import plot_points
+from sojourn.present.rates import clocks_of, plot_cells
+
+
+def plot(result: Result, *, where: pl.Expr | None = None, **options: Any) -> Figure:
+    """Draw a result, or those of its rows for which `where` is true."""
+    function = _draw.dispatch(type(result))
+    known = [p.name for p in inspect.signature(function).parameters.values() if p.kind == p.KEYWORD_ONLY]
+    for name in options.keys() - set(known):
+        raise TypeError(str(unknown("option of this plot called", name, [*known, "where"])))
+    return function(result, where, **options)
+
+
+def chosen(table: pl.DataFrame, where: pl.Expr | None) -> pl.DataFrame:
+    table = table if where is None else table.filter(column(table, where, "where").cast(pl.Boolean))
+    if not table.height:
+        raise DataError("There is nothing to plot: no row is left.")
+    return table
+
+
+@singledispatch
+def _draw(
+    result: Result,
+    where: pl.Expr | None,
+    *,
+    kind: str | None = None,
+    x: str | None = None,
+    y: str | None = None,
+    log: bool | None = None,
+) -> Figure:
+    table = chosen(result.table, where)
+    if clocks_of(result, table) or "exposure" in table.columns:
+        return plot_cells(result, table, kind=kind, x=x, y=y, log=log)
+    choose("kind", kind, (None, "lines", "points") if "time" in result.keys else (None, "points"))
+    if "time" in result.keys and kind != "points":
+        return plot_lines(result, table)
+    return plot_points(result, table, log=bool(log))
+
+
+@_draw.register
+def _life_table(result: LifeTable, where: pl.Expr | None, *, kind: str = "stacked") -> Figure:
+    choose("kind", kind, ("stacked", "lines"))
+    if kind == "lines":
+        return plot_lines(result, chosen(result.table, where), clock=result.clock, quantity="probability")
+    return plot_stacked(result, chosen(result._path(), where), clock=result.clock)

@@ -1,0 +1,189 @@
+"""Rates as steps with bands, and as a Lexis surface."""
+
+from typing import Any
+
+import numpy as np
+import polars as pl
+from matplotlib.collections import PolyCollection
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+from sojourn.arrays import Floats
+from sojourn.errors import DataError, choose, listing, unknown
+from sojourn.inference.result import Result
+from sojourn.present import canvas
+from sojourn.present.points import plot_points
+
+MOST_LINES = 10
+
+
+def clocks_of(result: Result, table: pl.DataFrame) -> list[str]:
+    """The clocks that some rows use."""
+    return [
+        key for key in result.keys if f"{key}_end" in result.keys and table[key].null_count() < table.height
+    ]
+
+
+def _edges(table: pl.DataFrame, clock: str) -> tuple[Floats, Floats]:
+    """The ends of each interval. An open one is drawn as wide as the widest of the rest."""
+    lower, upper = canvas.floats(table, clock), canvas.floats(table, f"{clock}_end")
+    widths = upper - lower
+    width = widths[np.isfinite(widths)].max() if np.isfinite(widths).any() else 1.0
+    lower = np.where(np.isfinite(lower), lower, np.where(np.isfinite(upper), upper - width, 0.0))
+    return lower, np.where(np.isfinite(upper), upper, lower + width)
+
+
+def plot_cells(
+    result: Result,
+    table: pl.DataFrame,
+    *,
+    kind: str | None = None,
+    x: str | None = None,
+    y: str | None = None,
+    log: bool | None = None,
+) -> Figure:
+    """Any result whose rows are cells of a grid."""
+    choose("kind", kind, (None, "steps", "lexis"))
+    clocks = clocks_of(result, table)
+    for chosen in (x, y):
+        if chosen is not None and chosen not in clocks:
+            raise unknown("clock", chosen, clocks)
+    table = table.filter(pl.col("to").is_not_null()) if "to" in result.keys and table["to"].count() else table
+    if not clocks:
+        return plot_points(result, table, log=bool(log))
+    transition = [key for key in result.keys if key in ("state", "to")]
+    if kind is None and len(clocks) > 1 and "exposure" in table.columns:
+        lines = max(
+            len(_lines(result, part, transition, x)[1]) for _, part in canvas.split(table, transition)
+        )
+        kind = "lexis" if lines > MOST_LINES or y is not None else "steps"
+    return (
+        _surface(result, table, transition, x, y, log)
+        if kind == "lexis"
+        else _steps(result, table, transition, x, log)
+    )
+
+
+def _lines(
+    result: Result, part: pl.DataFrame, transition: list[str], x: str | None
+) -> tuple[str | None, list[tuple[str, pl.DataFrame]]]:
+    own = clocks_of(result, part)
+    along = x if x in own else next(iter(own), None)
+    others = [key for key in result.keys if key not in (*transition, along, f"{along}_end")]
+    return along, canvas.split(
+        part.sort(others, nulls_last=True, maintain_order=True) if others else part, others
+    )
+
+
+def _steps(
+    result: Result, table: pl.DataFrame, transition: list[str], x: str | None, log: bool | None
+) -> Figure:
+    parts = canvas.split(table, transition)
+    figure, axes = canvas.panels(len(parts), result.title)
+    signed = result._scale == "identity"
+    for panel, (title, part) in zip(axes, parts, strict=True):
+        along, lines = _lines(result, part, transition, x)
+        handles = []
+        for colour, (_, line) in zip(canvas.colours(len(lines)), lines, strict=True):
+            line = line.sort(along) if along else line
+            lower, upper = _edges(line, along) if along else (np.zeros(1), np.ones(1))
+            apart = np.append(lower[1:] > upper[:-1], False)
+            across = np.column_stack([lower, upper, upper]).ravel()
+            estimate, low, high = (
+                _stair(canvas.floats(line, name), apart) for name in ("estimate", "lower", "upper")
+            )
+            handles += panel.plot(
+                across,
+                np.where(estimate > 0, estimate, np.nan) if log else estimate,
+                color=colour,
+                linewidth=1.5,
+            )
+            panel.fill_between(across, low, high, color=colour, alpha=0.16, linewidth=0)
+        canvas.name(panel, title, along or "", "" if signed else "rate")
+        canvas.legend(panel, handles, [label for label, _ in lines])
+        values = canvas.floats(part, "estimate")
+        positive = values[values > 0]
+        if log and len(positive):
+            panel.set_yscale("log")
+            panel.set_ylim(positive.min() / 3, positive.max() * 3)
+        elif signed:
+            panel.axhline(0, color="0.3", linewidth=0.8)
+        else:
+            # The band of a nearly empty cell would flatten everything else.
+            top = min(panel.get_ylim()[1], 1.8 * positive.max()) if len(positive) else None
+            panel.set_ylim(0, top)
+    return figure
+
+
+def _stair(values: Floats, apart: Any) -> Floats:
+    return np.column_stack([values, values, np.where(apart, np.nan, values)]).ravel()
+
+
+def _surface(
+    result: Result, table: pl.DataFrame, transition: list[str], x: str | None, y: str | None, log: bool | None
+) -> Figure:
+    clocks = clocks_of(result, table)
+    groups = [key for key in result.keys if key not in transition and key.removesuffix("_end") not in clocks]
+    parts = [
+        (title, part)
+        for title, part in canvas.split(table, groups + transition)
+        if len(clocks_of(result, part)) > 1
+    ]
+    if not parts or "exposure" not in table.columns:
+        raise DataError("A Lexis surface needs rates with breaks on two clocks.")
+    pooled = []
+    for title, part in parts:
+        own = sorted(clocks_of(result, part), key=lambda clock: (clock != x, clock == y, clock != "time"))
+        across, up = own[0], y if y in own[1:] else own[1]
+        hidden = pl.col("events").is_null().any()
+        cells = part.group_by(across, f"{across}_end", up, f"{up}_end", maintain_order=True).agg(
+            rate=pl.when(~hidden).then(pl.col("events").sum() / pl.col("exposure").sum())
+            if len(own) > 2
+            else pl.col("estimate").first()
+        )
+        rest = [clock for clock in own if clock not in (across, up)]
+        pooled.append((f"{title}, pooled over {listing(rest)}" if rest else title, across, up, cells))
+    rates = np.concatenate([canvas.floats(cells, "rate") for *_, cells in pooled])
+    positive = rates[np.isfinite(rates) & (rates > 0)] if (rates > 0).any() else np.ones(1)
+    logarithmic = positive.max() > 20 * positive.min() if log is None else log
+    # One event in a nearly empty cell would use up the whole scale.
+    highest = float(np.quantile(positive, 0.97, method="higher" if len(positive) < 30 else "lower"))
+    norm = LogNorm(positive.min(), highest) if logarithmic else Normalize(0, highest)
+    figure, axes = canvas.panels(len(parts), result.title, height=3.9)
+    for panel, (title, across, up, cells) in zip(axes, pooled, strict=True):
+        (left, right), (bottom, top), rate = (
+            _edges(cells, across),
+            _edges(cells, up),
+            canvas.floats(cells, "rate"),
+        )
+        corners = np.stack(
+            [np.array([left, right, right, left]).T, np.array([bottom, bottom, top, top]).T], axis=-1
+        )
+        tiles = PolyCollection(
+            list(corners[rate > 0]),
+            array=rate[rate > 0],
+            cmap="viridis",
+            norm=norm,
+            edgecolors="face",
+            linewidths=0.3,
+        )
+        panel.add_collection(PolyCollection(list(corners[rate == 0]), color="0.88", linewidths=0.3))
+        panel.add_collection(tiles)
+        panel.set(xlim=(left.min(), right.max()), ylim=(bottom.min(), top.max()))
+        panel.grid(False)
+        canvas.name(panel, title, across, up)
+    bar = figure.colorbar(
+        tiles,
+        ax=axes,
+        label="rate (grey: no events)",
+        extend="max" if highest < positive.max() else "neither",
+        shrink=min(1.0, 4.5 / figure.get_figheight()),
+    )
+    if logarithmic:
+        bar.ax.yaxis.set(
+            major_locator=LogLocator(subs=(1, 3)),
+            major_formatter=FuncFormatter(lambda value, _: f"{value:g}"),
+            minor_formatter=NullFormatter(),
+        )
+    return figure
