@@ -2,6 +2,7 @@
 
 import warnings
 from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -19,6 +20,11 @@ def quietly():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sj.SojournWarning)
         yield
+
+
+def expected(name):
+    """A table that expected/make.R wrote."""
+    return pl.read_csv(Path(__file__).parent / "expected" / f"{name}.csv", infer_schema_length=None)
 
 
 def triples(*rows, **options):

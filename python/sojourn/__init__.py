@@ -6,8 +6,11 @@ from sojourn.data.readers.base import Reader
 from sojourn.data.spells import Spells
 from sojourn.errors import DataError, FitError, SojournWarning
 from sojourn.estimators.compare import Comparison, compare_rates
+from sojourn.estimators.glm import glm
 from sojourn.estimators.life_table import LifeTable, life_table
+from sojourn.estimators.means import mean, proportion
 from sojourn.estimators.rates import Rates, rates
+from sojourn.estimators.regression import Regression
 from sojourn.files import read, scan
 from sojourn.hookspecs import Estimator, hookimpl
 from sojourn.inference.design import Design
@@ -29,6 +32,7 @@ __all__ = [
     "Options",
     "Rates",
     "Reader",
+    "Regression",
     "ReplicateWeights",
     "Result",
     "SojournWarning",
@@ -39,8 +43,11 @@ __all__ = [
     "__version__",
     "compare_rates",
     "estimate",
+    "glm",
     "hookimpl",
     "life_table",
+    "mean",
+    "proportion",
     "rates",
     "read",
     "registry",

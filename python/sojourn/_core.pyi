@@ -1,9 +1,10 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from sojourn.arrays import Codes, Floats
+from sojourn.arrays import Codes, Flags, Floats
 from sojourn.estimators.grid import Grid
 from sojourn.estimators.process import Process
+from sojourn.inference.glm import Glm
 from sojourn.inference.units import Units
 
 __version__: str
@@ -33,3 +34,7 @@ def life_table_gaps(
 def simulate_histories(
     process: Process, rates: Floats, initial: Codes, end: Floats, seed: int
 ) -> tuple[Codes, Codes, NDArray[np.int32], Floats, Floats]: ...
+def standardise(columns: list[Floats], centre: Floats, scale: Floats, order: Codes | None) -> Floats: ...
+def fit_glm(
+    model: Glm, weights: Floats, start: Floats, tolerance: float
+) -> tuple[Floats, float, Floats, Flags, bool]: ...

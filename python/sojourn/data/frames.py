@@ -22,6 +22,8 @@ Table: TypeAlias = pl.DataFrame | pl.LazyFrame | ArrowStream
 Role: TypeAlias = str | pl.Expr
 Roles: TypeAlias = Role | Sequence[Role]
 
+TRUTH = {"yes": 1, "y": 1, "true": 1, "t": 1, "no": 0, "n": 0, "false": 0, "f": 0}
+
 
 def as_frame(data: object) -> pl.DataFrame:
     """A Polars frame with at least one row."""
@@ -110,6 +112,28 @@ def numbers(series: pl.Series, option: str) -> Floats:
     return np.ascontiguousarray(series.cast(pl.Float64).to_numpy())
 
 
+def numbers_or_truths(series: pl.Series, option: str) -> Floats:
+    """As `numbers`, with words such as yes and no as 1 and 0. Infinite values are refused."""
+    if series.dtype in (pl.String, pl.Categorical, pl.Enum):
+        text = series.cast(pl.String).str.strip_chars()
+        series = text.str.to_lowercase().replace_strict(
+            {word: str(value) for word, value in TRUTH.items()}, default=text
+        )
+    values = numbers(series, option)
+    Rows().refuse(np.isinf(values), f"The {option} column {series.name!r} is infinite")
+    return values
+
+
+def truths(frame: pl.DataFrame, role: object, option: str, rows: "Rows") -> Flags:
+    """A column that must be true or false in every row."""
+    series = column(frame, role, option)
+    values = numbers_or_truths(series, option)
+    rows.refuse(
+        (values != 0) & (values != 1), f"The {option} column {series.name!r} is not true or false (1 or 0)"
+    )
+    return np.asarray(values == 1)
+
+
 def unreadable(text: pl.Series, failed: pl.Series, option: str, expected: str) -> DataError:
     """The error for values that cannot be parsed. `failed` holds their positions."""
     value = text[failed[0]]
@@ -122,6 +146,10 @@ def unreadable(text: pl.Series, failed: pl.Series, option: str, expected: str) -
         f"The {option} column {text.name!r} has {count(len(failed), 'value')} that cannot be read as "
         f"{expected}. The first is {value[:80]!r}, in row {failed[0] + 1}.{hint}"
     )
+
+
+def any_missing(series: pl.Series) -> bool:
+    return series.has_nulls() or (series.dtype.is_float() and bool(series.is_nan().any()))
 
 
 def missing(series: pl.Series) -> Flags:

@@ -145,7 +145,8 @@ class Spells:
         --------
         >>> people = pl.DataFrame({"id": [1, 2], "ill": [2.0, None], "died": [3.0, None], "end": [3.0, 5.0]})
         >>> model = {"well": {"ill": "ill", "dead": "died"}, "ill": {"dead": "died"}}
-        >>> spells = Spells.from_events(people, id="id", entry=0, exit="end", initial="well", transitions=model)
+        >>> roles = {"id": "id", "entry": 0, "exit": "end", "initial": "well"}
+        >>> spells = Spells.from_events(people, **roles, transitions=model)
         >>> spells.frame.select("id", "state", "to", "entry", "exit").rows()
         [(1, 'well', 'ill', 0.0, 2.0), (1, 'ill', 'dead', 2.0, 3.0), (2, 'well', None, 0.0, 5.0)]
         """

@@ -8,14 +8,13 @@ import polars as pl
 from numpy.typing import NDArray
 
 from sojourn.arrays import Codes, Flags, Floats
-from sojourn.data.frames import Rows, column, encode, label, labels, missing, numbers
+from sojourn.data.frames import TRUTH, Rows, column, encode, label, labels, missing, numbers
 from sojourn.data.times import TimeReader
 from sojourn.errors import DataError, listing, warn
 
 INITIAL, EVENT = "initial", "event"
 CENSORED = -1
 MOST_STATES = 1000
-_TRUTH = {"yes": 1, "y": 1, "true": 1, "t": 1, "no": 0, "n": 0, "false": 0, "f": 0}
 
 
 @dataclass(frozen=True)
@@ -92,7 +91,7 @@ def from_event(
         rows.refuse(wrong & ~unknown, f"The {name} is not 0 or a positive whole number", advice)
     codes, levels = _coded(series)
     if censored is None:
-        levels = [level and str(_TRUTH.get(level.strip().lower(), level.strip())) for level in levels]
+        levels = [level and str(TRUTH.get(level.strip().lower(), level.strip())) for level in levels]
         if words := [level for level in levels if level is not None and not level.isdecimal()]:
             raise DataError(
                 f"The {name} holds {listing(map(repr, words))}. Say which means censoring with censored=."

@@ -58,8 +58,6 @@ def compare_rates(rates: Rates, *, group: str, levels: Sequence[Any]) -> Compari
     layout = require_rates(rates, "compare_rates")._layout
     if group not in layout.groups:
         raise DataError(f"{unknown('group', group, layout.groups)} Estimate the rates with by={group!r}.")
-    if rates._estimates.covariance is None:
-        raise DataError('compare_rates needs standard errors, but the rates have variance="none".')
     notes, others = list(rates.notes), [name for name in rates.keys if name != group]
     first, second = (
         rates.table.select(others).with_row_index("_row").filter(f) for f in _sides(rates, group, levels)
@@ -85,7 +83,7 @@ def compare_rates(rates: Rates, *, group: str, levels: Sequence[Any]) -> Compari
             f"In {count(int(few.sum()), 'cell')} a group has fewer than ten events, so the test there is "
             "rough."
         )
-    if untested := int(np.isnan(statistic).sum()):
+    if differences.covariance is not None and (untested := int(np.isnan(statistic).sum())):
         notes.append(
             f"There is no test for {count(untested, 'cell')} without events or variance; the combined test "
             "omits them."

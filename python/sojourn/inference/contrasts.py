@@ -120,7 +120,7 @@ def wald(estimates: Estimates, null: object = 0.0) -> pl.DataFrame:
         )
     statistic = float((along[kept] ** 2 / spread[kept]).sum())
     # Under a design the covariance has df degrees of freedom, so the statistic is Hotelling's.
-    denominator = df - rank + 1
+    denominator = df if estimates.method == "model" else df - rank + 1
     p_value = (
         chdtrc(rank, statistic)
         if np.isinf(df)

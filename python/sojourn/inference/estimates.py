@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
-from sojourn.arrays import Floats, ratio
+from sojourn.arrays import Flags, Floats, ratio
 from sojourn.errors import DataError
 from sojourn.inference.covariance import Combinations, Covariance, Transformed
 from sojourn.inference.replicates import Replicated
@@ -27,14 +27,23 @@ class Estimates:
     level: float
     df: float = np.inf
     percentile: bool = False
+    own_df: Floats | None = None
+    """Degrees of freedom for each estimate, where they differ; `df` is then the least."""
+    unsure: Flags | None = None
+    """Estimates that have no standard error."""
+
+    def without_se(self, which: Flags) -> "Estimates":
+        return replace(self, unsure=which if self.unsure is None else which | self.unsure)
+
+    @property
+    def _blank(self) -> Flags:
+        return np.isnan(self.values) if self.unsure is None else np.isnan(self.values) | self.unsure
 
     @cached_property
     def se(self) -> Floats:
         if self.covariance is None:
             return np.full(len(self.values), np.nan)
-        return np.where(
-            np.isnan(self.values), np.nan, np.sqrt(np.maximum(self.covariance.compute(None, False), 0))
-        )
+        return np.where(self._blank, np.nan, np.sqrt(np.maximum(self.covariance.compute(None, False), 0)))
 
     @property
     def critical(self) -> float:
@@ -44,6 +53,13 @@ class Estimates:
         tail = 0.5 + self.level / 2
         return float(ndtri(tail) if np.isinf(self.df) else stdtrit(self.df, tail))
 
+    def _own_critical(self) -> Floats | float:
+        from scipy.special import stdtrit
+
+        return (
+            self.critical if self.own_df is None else np.asarray(stdtrit(self.own_df, 0.5 + self.level / 2))
+        )
+
     def vcov(self) -> Floats:
         if self.covariance is None:
             raise DataError('There is no covariance: the estimate was made with variance="none".')
@@ -52,7 +68,7 @@ class Estimates:
                 f"A covariance matrix of {len(self.values):,} estimates is too large; the limit is "
                 f"{MOST_COVARIANCES:,}. Use contrast() for the combinations that you need."
             )
-        undefined = np.isnan(self.values)
+        undefined = self._blank
         matrix = self.covariance.compute(None, True)
         return np.where(undefined[:, None] | undefined, np.nan, (matrix + matrix.T) / 2)
 
@@ -64,7 +80,7 @@ class Estimates:
         """
         if critical is None and self.percentile and isinstance(self.covariance, Replicated):
             return self._percentiles(self.covariance)
-        value, reach = self.values, (self.critical if critical is None else critical) * self.se
+        value, reach = self.values, (self._own_critical() if critical is None else critical) * self.se
         if scale == "identity":
             return value - reach, value + reach
         slope = value if scale == "log" else value * (1 - np.minimum(ratio(value, top, 0.0), 1))
@@ -103,7 +119,7 @@ class Estimates:
     def p_values(self, null: float = 0.0) -> tuple[Floats, Floats]:
         """Each estimate's test statistic and its two-sided p-value."""
         statistic = ratio(self.values - null, self.se)
-        return statistic, two_sided(statistic, self.df)
+        return statistic, two_sided(statistic, self.df if self.own_df is None else self.own_df)
 
     def derive(
         self, values: Floats, function: Callable[[Floats], Floats], jacobian: Callable[[], Combinations]
@@ -118,21 +134,28 @@ class Estimates:
             covariance = covariance.map(function, values)
         elif covariance is not None:
             covariance = Transformed(covariance, jacobian())
-        return replace(self, values=values, covariance=covariance)
+        return replace(
+            self,
+            values=values,
+            covariance=covariance,
+            own_df=None,
+            unsure=self.unsure if len(values) == len(self.values) else None,
+        )
 
     def combine(self, along: Combinations) -> "Estimates":
         """Linear combinations of the estimates. One that uses an undefined estimate is undefined."""
         along = along.copy()
         along.eliminate_zeros()
         values, covariance = np.asarray(self.values @ along), self.covariance
+        unsure = None if self.unsure is None else np.asarray(self.unsure.astype(float) @ abs(along)) > 0
         if isinstance(covariance, Replicated):
             covariance = replace(covariance, full=values, values=np.asarray(covariance.values @ along))
         elif covariance is not None:
             covariance = Transformed(covariance, along)
-        return replace(self, values=values, covariance=covariance)
+        return replace(self, values=values, covariance=covariance, own_df=None, unsure=unsure)
 
 
-def two_sided(statistic: Floats, df: float) -> Floats:
+def two_sided(statistic: Floats, df: Floats | float) -> Floats:
     from scipy.special import ndtr, stdtr
 
-    return np.asarray(2 * (ndtr(-np.abs(statistic)) if np.isinf(df) else stdtr(df, -np.abs(statistic))))
+    return np.asarray(2 * (ndtr(-np.abs(statistic)) if np.isinf(df).all() else stdtr(df, -np.abs(statistic))))

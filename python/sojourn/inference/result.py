@@ -166,7 +166,11 @@ class Result:
     def _heading(self) -> str:
         if self._estimates.covariance is None:
             return "No standard errors"
-        df = "" if np.isinf(self.df) else f" on {self.df:,.0f} degrees of freedom"
+        df = (
+            ""
+            if np.isinf(self.df) or self._estimates.own_df is not None
+            else f" on {self.df:,.0f} degrees of freedom"
+        )
         kind = "percentile " * self._estimates.percentile
         return f"Variance: {self.variance}; {100 * self.level:g}% {kind}intervals{df}"
 

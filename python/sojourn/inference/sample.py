@@ -1,6 +1,6 @@
 """The options that every estimator takes, and the one place where they turn a statistic into estimates."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
 from functools import cached_property, partial
 from typing import Any, Literal, TypeAlias, TypedDict
@@ -9,10 +9,10 @@ import numpy as np
 import polars as pl
 
 from sojourn.arrays import Array, Codes, Floats, Index, select
-from sojourn.data.frames import Role, Roles, amounts, columns, describe, encode_rows
+from sojourn.data.frames import Role, Roles, amounts, any_missing, columns, describe, encode_rows, missing
 from sojourn.data.source import Data, Source
 from sojourn.data.spells import Spells
-from sojourn.errors import DataError, FitError, choose, count, number, unknown, warn
+from sojourn.errors import DataError, FitError, choose, count, listing, number, unknown, warn
 from sojourn.inference import replicates
 from sojourn.inference.covariance import Computed, Covariance
 from sojourn.inference.design import Design, independent_persons, sampling_units
@@ -136,6 +136,20 @@ class Sample:
         """From one value a row of the input to one a spell."""
         return select(values, self.source.rows)
 
+    def complete(self, columns: Iterable[pl.Series], eligible: Index | None = None) -> Index | None:
+        """The positions, among those `eligible`, at which none of some columns is missing; None for all."""
+        absent = {series.name: select(missing(series), eligible) for series in columns if any_missing(series)}
+        if not (absent := {name: flags for name, flags in absent.items() if flags.any()}):
+            return eligible
+        dropped = np.logical_or.reduce(list(absent.values()))
+        if dropped.all():
+            raise DataError(f"Every row lacks a value of {listing(map(repr, absent), separator=' or ')}.")
+        counted = select(self.own(self.weights), eligible) > 0
+        if lost := np.count_nonzero(dropped & counted):
+            tally = (f"{name!r} in {np.count_nonzero(flags & counted):,}" for name, flags in absent.items())
+            warn(self.notes, f"Dropped {count(lost, 'row')} with missing values: {listing(tally, 10)}.")
+        return np.flatnonzero(~dropped) if eligible is None else eligible[~dropped]
+
     def groups(self, rows: Index | None) -> tuple[Codes | None, pl.DataFrame]:
         """The group of each of some rows of the input, and the groups' keys."""
         if not self.by.width:
@@ -167,7 +181,7 @@ class Sample:
         return Domains(parts, groups)
 
     def infer(
-        self, statistic: Statistic, values: Floats | None = None, default: str | None = None
+        self, statistic: Domains, values: Floats | None = None, default: str | None = None
     ) -> Estimates:
         """A statistic's estimates and their covariance. `values` saves evaluating it again."""
         values = statistic.estimate(self.weights) if values is None else values
@@ -184,7 +198,9 @@ class Sample:
                 self._note_fixed_weights()
                 if self.design is not None:
                     warn(self.notes, 'variance="model" takes no account of the design.')
-                return Estimates(values, covariance, "model", self.level)
+                df = statistic.each_df(self.sizes)
+                own = df if np.ptp(np.minimum(df, 1e300)) else None
+                return Estimates(values, covariance, "model", self.level, float(df.min()), own_df=own)
             variance = "robust" if statistic.differentiable else Bootstrap(500, seed=0)
         if isinstance(variance, Resampling):
             return self._resample(statistic, values, variance)

@@ -55,6 +55,10 @@ class Statistic(ABC):
         """
         return None
 
+    def model_df(self, sizes: Floats) -> float:
+        """The degrees of freedom of that covariance, given the number of units in each row."""
+        return np.inf
+
     def covariance(self, weights: Floats, units: Units, directions: Floats | None, full: bool) -> Floats:
         """The linearised variances, or with `full` the matrix, of the estimates or of directions through
         them.
@@ -136,13 +140,20 @@ class Domains(Statistic):
         self.sizes = [part.keys.height for _, part in self.parts]
         self.scale = self.parts[0][1].scale
         self.keys = pl.concat([part.keys for _, part in self.parts], how="vertical_relaxed")
-        if groups is not None and groups.width:
+        self.groups = groups = pl.DataFrame() if groups is None else groups
+        if groups.width:
             refuse_clash(groups.columns, self.keys.columns)
             self.keys = self.repeat(groups).hstack(self.keys)
 
     def repeat(self, frame: pl.DataFrame) -> pl.DataFrame:
         """From one row a part to one an estimate."""
         return frame[np.repeat(np.arange(len(self.sizes)), self.sizes)]
+
+    def each_df(self, sizes: Floats) -> Floats:
+        """The model's degrees of freedom for each estimate."""
+        return np.repeat(
+            [max(part.model_df(select(sizes, rows)), 1.0) for rows, part in self.parts], self.sizes
+        )
 
     @property
     def differentiable(self) -> bool:

@@ -16,6 +16,10 @@ pub fn optional<'a, T: Element>(array: &'a Option<PyReadonlyArray1<T>>) -> PyRes
     Ok(array.as_ref().map(|array| array.as_slice()).transpose()?)
 }
 
+pub fn slices<'a>(arrays: &'a [Floats]) -> PyResult<Vec<&'a [f64]>> {
+    Ok(arrays.iter().map(|array| array.as_slice()).collect::<Result<_, _>>()?)
+}
+
 /// A matrix's values, row by row, and its number of columns.
 pub fn row_major<'a>(matrix: &'a Matrix) -> PyResult<(&'a [f64], usize)> {
     let view = matrix.as_array();

@@ -4,6 +4,7 @@
 mod arrays;
 mod life_table;
 mod rates;
+mod regression;
 mod variance;
 
 use pyo3::prelude::*;
@@ -20,6 +21,8 @@ mod _core {
     use super::life_table::{life_table, life_table_gaps, life_table_jacobian, simulate_histories};
     #[pymodule_export]
     use super::rates::{rates_covariance, rates_influence, tabulate};
+    #[pymodule_export]
+    use super::regression::{fit_glm, standardise};
     #[pymodule_export]
     use super::threads;
     #[pymodule_export]

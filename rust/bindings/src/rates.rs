@@ -5,7 +5,7 @@ use pyo3::prelude::*;
 use sojourn_core::grid::{Axis, Clock, Grid, Spells};
 use sojourn_core::rates::{self, RateInfluence};
 
-use crate::arrays::{Codes, DataError, Floats, Matrix, Output, optional, raise, run};
+use crate::arrays::{Codes, DataError, Floats, Matrix, Output, optional, raise, run, slices};
 use crate::variance::{PyUnits, by_row, covariance};
 
 #[derive(FromPyObject)]
@@ -57,7 +57,7 @@ impl PyGrid<'_> {
 #[pyfunction]
 pub fn tabulate<'py>(py: Python<'py>, grid: PyGrid<'py>, weights: Vec<Floats<'py>>) -> PyResult<Output<'py>> {
     let grid = grid.borrow()?;
-    let weights = weights.iter().map(|column| column.as_slice()).collect::<Result<Vec<_>, _>>()?;
+    let weights = slices(&weights)?;
     let sums = match weights[..] {
         [one] => run(py, || rates::tabulate(&grid, [one])),
         [first, second, third] => run(py, || rates::tabulate(&grid, [first, second, third])),

@@ -3,9 +3,12 @@
 //! Every kernel borrows its input, and gives the same bits at any number of threads.
 
 pub mod error;
+pub mod glm;
 pub mod grid;
 pub mod life_table;
 pub mod linearise;
+pub mod matrix;
+pub mod newton;
 pub mod parallel;
 pub mod rates;
 pub mod resample;

@@ -50,6 +50,24 @@ pub fn in_order<J: Sync, T: Send>(jobs: &[J], work: impl Fn(&J) -> T + Sync, mut
     }
 }
 
+/// Hands each range of rows, with its part of `values`, to `work` in parallel. A row has `width` values.
+pub fn for_each_part<T: Send>(
+    values: &mut [T],
+    ranges: &[Range<usize>],
+    width: usize,
+    work: impl Fn(Range<usize>, &mut [T]) + Sync,
+) {
+    let mut rest = values;
+    let parts: Vec<_> = ranges
+        .iter()
+        .filter_map(|range| Some((range.clone(), rest.split_off_mut(..range.len() * width)?)))
+        .collect();
+    match if parts.len() > 1 { pool() } else { None } {
+        None => parts.into_iter().for_each(|(range, part)| work(range, part)),
+        Some(pool) => pool.install(|| parts.into_par_iter().for_each(|(range, part)| work(range, part))),
+    }
+}
+
 /// Adds `part` to `total`, element by element. An empty `total` takes `part` as it is.
 pub fn add_into(total: &mut Vec<f64>, part: Vec<f64>) {
     if total.is_empty() {

@@ -1,0 +1,41 @@
+"""What the simulation studies share."""
+
+import argparse
+import multiprocessing
+import os
+import warnings
+from collections.abc import Callable, Iterable
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import polars as pl
+
+import sojourn as sj
+from sojourn.inference.display import as_text
+
+
+def runs(default: int) -> int:
+    parser = argparse.ArgumentParser()
+    parser.add_argument("--runs", type=int, default=default, help="simulated samples for each scenario")
+    return int(parser.parse_args().runs)
+
+
+def repeat(function: Callable[[Any], pl.DataFrame], seeds: Iterable[Any]) -> pl.DataFrame:
+    """Run one function for each seed, on one process a core, and stack its tables."""
+    os.environ.update(SOJOURN_MAX_THREADS="1", POLARS_MAX_THREADS="1", OPENBLAS_NUM_THREADS="1")
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(mp_context=context, initializer=_quiet) as pool:
+        return pl.concat(pool.map(function, seeds, chunksize=10), how="diagonal_relaxed")
+
+
+def _quiet() -> None:
+    warnings.simplefilter("ignore", sj.SojournWarning)
+
+
+def coverage(truth: pl.Expr | float) -> pl.Expr:
+    """The percentage of intervals that hold the truth. One that is null counts as a miss."""
+    return ((pl.col("lower") <= truth) & (truth <= pl.col("upper"))).fill_null(False).mean() * 100
+
+
+def show(title: str, table: pl.DataFrame) -> None:
+    print(f"{title}\n{as_text(table, most=None)}\n", flush=True)

@@ -1,0 +1,137 @@
+"""Means and proportions."""
+
+from typing import Unpack
+
+import numpy as np
+import polars as pl
+
+from sojourn.arrays import Codes, Floats, Index, ratio, select
+from sojourn.data import frames
+from sojourn.data.frames import Role, Table
+from sojourn.errors import DataError
+from sojourn.inference.covariance import Covariance, Independent, Matrix
+from sojourn.inference.result import Result, note_undefined
+from sojourn.inference.sample import Options, Sample
+from sojourn.inference.statistic import Statistic
+
+MOST_LEVELS = 2000
+
+
+class Mean(Statistic):
+    def __init__(self, name: str, values: Floats) -> None:
+        self.keys, self.values = pl.DataFrame({"variable": [name]}), values
+
+    def estimate(self, weights: Floats) -> Floats:
+        return ratio((weights * self.values).sum(keepdims=True), weights.sum())
+
+    def influence(self, weights: Floats, directions: Floats) -> Floats:
+        return np.nan_to_num(ratio(self.values - self.estimate(weights), weights.sum()))[:, None] * directions
+
+    def model_covariance(self, weights: Floats, squares: Floats) -> Covariance:
+        total, residuals = weights.sum(), self.values - self.estimate(weights)
+        return Independent(
+            ratio((weights * residuals**2).sum(keepdims=True), total * (ratio(total**2, squares.sum()) - 1))
+        )
+
+    def model_df(self, sizes: Floats) -> float:
+        return float(sizes.sum() - 1)
+
+
+class Proportions(Statistic):
+    scale = "logit"
+
+    def __init__(self, levels: pl.Series, codes: Codes) -> None:
+        self.keys, self.codes = levels.to_frame(), codes
+
+    def estimate(self, weights: Floats) -> Floats:
+        return ratio(np.bincount(self.codes, weights, self.keys.height).astype(float), weights.sum())
+
+    def influence(self, weights: Floats, directions: Floats) -> Floats:
+        return ratio(directions - np.nan_to_num(self.estimate(weights)) @ directions, weights.sum(), 0.0)[
+            self.codes
+        ]
+
+    def model_covariance(self, weights: Floats, squares: Floats) -> Covariance:
+        shares = self.estimate(weights)
+        return Matrix((np.diag(shares) - np.outer(shares, shares)) * ratio(squares.sum(), weights.sum() ** 2))
+
+
+def _sizes(parts: list[tuple[Index | None, Statistic]], values: Floats) -> Floats:
+    """A sum over each group's rows, repeated for each of its estimates."""
+    return np.concatenate([np.full(part.keys.height, select(values, rows).sum()) for rows, part in parts])
+
+
+def mean(data: Table, column: Role, **options: Unpack[Options]) -> Result:
+    """The mean of a column.
+
+    Rows where it is missing are dropped and counted, and stay in the design. The table has ``n``, the
+    number of sampled units behind each mean.
+
+    Parameters
+    ----------
+    column
+        Numbers, or true and false.
+
+    Examples
+    --------
+    >>> mean(pl.DataFrame({"y": [1, 2, 6], "w": [2, 1, 1]}), "y", weights="w").table["estimate"].item()
+    2.5
+    """
+    frame = frames.as_frame(data)
+    sample, series = Sample(frame, options), frames.column(frame, column, "column")
+    values = frames.numbers_or_truths(series, "column")
+    statistic = sample.split(lambda rows: Mean(series.name, select(values, rows)), sample.complete([series]))
+    estimates, sizes = sample.infer(statistic), _sizes(statistic.parts, sample.sizes)
+    note_undefined(statistic.keys, estimates.values, "every weight there is zero", sample.notes)
+    if (sizes == 1).any():
+        sample.notes.append("A mean of one unit has no standard error.")
+        estimates = estimates.without_se(sizes == 1)
+    return Result(
+        f"Mean of {series.name}", statistic.keys, estimates, sample.notes, extra=pl.DataFrame({"n": sizes})
+    )
+
+
+def proportion(data: Table, column: Role, **options: Unpack[Options]) -> Result:
+    """The share of each level of a column, with intervals on the logit scale.
+
+    A share of 0 or 1 gets the exact binomial limit for its group's effective size. The table has
+    ``observed``, the number of sampled units at each level.
+
+    Parameters
+    ----------
+    column
+        Any values; each distinct one is a level.
+
+    Examples
+    --------
+    >>> votes = pl.DataFrame({"vote": ["a", "b", "b", "b"]})
+    >>> proportion(votes, "vote").table.select("vote", "estimate").rows()
+    [('a', 0.25), ('b', 0.75)]
+    """
+    frame = frames.as_frame(data)
+    sample, series = Sample(frame, options), frames.column(frame, column, "column")
+    within = sample.complete([series])
+    codes, levels = frames.encode(series.fill_nan(None) if series.dtype.is_float() else series)
+    if (levels := levels.drop_nulls()).len() > MOST_LEVELS:
+        raise DataError(f"Column {series.name!r} has {len(levels):,} levels; the limit is {MOST_LEVELS:,}.")
+    statistic = sample.split(lambda rows: Proportions(levels, select(codes, rows)), within)
+    estimates = sample.infer(statistic)
+    note_undefined(statistic.keys, estimates.values, "every weight there is zero", sample.notes)
+    total, squares = (_sizes(statistic.parts, values) for values in (sample.weights, sample.squares))
+    edge = np.where(np.isnan(estimates.se), np.nan, ((1 - sample.level) / 2) ** ratio(squares, total**2))
+    lower, upper = estimates.interval("logit")
+    interval = np.where(estimates.values == 1, edge, lower), np.where(estimates.values == 0, 1 - edge, upper)
+    observed = [
+        np.bincount(select(codes, rows), select(sample.sizes, rows), len(levels))
+        for rows, _ in statistic.parts
+    ]
+    extra = pl.DataFrame({"observed": np.concatenate(observed)})
+    return Result(
+        f"Proportions of {series.name}",
+        statistic.keys,
+        estimates,
+        sample.notes,
+        scale="logit",
+        interval=interval,
+        extra=extra,
+    )

@@ -1,0 +1,163 @@
+"""What the regression models share: standardised covariates, and a maximum that is refitted at any
+weights.
+"""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from sojourn import _core
+from sojourn.arrays import Codes, Flags, Floats
+from sojourn.data.formula import INTERCEPT
+from sojourn.errors import DataError, FitError, listing
+from sojourn.inference.covariance import Covariance, Matrix
+from sojourn.inference.statistic import Statistic
+
+TOLERANCE, REPLICATE_TOLERANCE = 1e-8, 1e-5
+"""The Newton steps at which a fit stops. It takes that last step, so its error is about their square."""
+
+
+class Standardised:
+    """Covariates that are centred and scaled, so that a timestamp fits as well as an indicator.
+
+    Attributes
+    ----------
+    values
+        Rows by columns, with columns of zeros to pad each row.
+    back
+        The matrix that takes coefficients to the covariates' own scales.
+    """
+
+    def __init__(
+        self,
+        names: Sequence[str],
+        columns: Sequence[Floats],
+        rows: int,
+        *,
+        intercept: bool,
+        centred: bool,
+        order: Codes | None = None,
+    ) -> None:
+        if not columns and not intercept:
+            raise DataError("The model has no terms.")
+        centre, scale = np.zeros(len(columns)), np.ones(len(columns))
+        for j, values in enumerate(columns):
+            # Any rough centre and scale will do, so a sample serves unless it misses a rare value.
+            some = values[:: max(1, len(values) // 2000)]
+            some = some if some.min() < some.max() else values
+            if centred and some.min() == some.max():
+                raise DataError(
+                    f"The term {names[j]!r} is constant, so its effect cannot be estimated. Leave it out."
+                )
+            centre[j] = some.mean() if centred else 0.0
+            scale[j] = np.sqrt(np.mean((some - centre[j]) ** 2)) or 1.0
+        self.names, self.centre, self.scale = list(names), centre, scale
+        self.back = np.diag(1 / scale)
+        if intercept:
+            self.names, columns = [INTERCEPT, *names], [np.ones(rows), *columns]
+            self.centre, self.scale = np.append(0.0, centre), np.append(1.0, scale)
+            self.back = np.diag(1 / self.scale)
+            self.back[0, 1:] = -centre / scale
+        flat = _core.standardise(list(columns), self.centre, self.scale, order)
+        self.values = flat.reshape(rows if order is None else len(order), -1)
+
+    @property
+    def unpadded(self) -> Floats:
+        return self.values[:, : len(self.names)]
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A maximum, on the standardised scale."""
+
+    parameters: Floats
+    log_likelihood: float
+    information: Floats
+    diverging: Flags
+
+    @property
+    def inverse(self) -> Floats:
+        scale = np.outer(*2 * [np.maximum(self.information.diagonal(), 1e-300) ** -0.5])
+        return np.asarray(np.linalg.pinv(self.information * scale, 1e-15, hermitian=True) * scale)
+
+
+class Likelihood(Statistic):
+    """Coefficients that maximise a weighted likelihood. Replicates start from the first fit."""
+
+    def __init__(self, names: Sequence[str], back: Floats, weights: Floats, start: Floats) -> None:
+        self.names, self.back, self.keys = list(names), back, pl.DataFrame({"term": list(names)})
+        self.weights = weights
+        self.fit = self._fitted(weights, start, TOLERANCE)
+
+    @abstractmethod
+    def maximise(
+        self, weights: Floats, start: Floats, tolerance: float
+    ) -> tuple[Floats, float, Floats, Flags, bool]:
+        """The kernel's fit."""
+
+    @abstractmethod
+    def scores(self, weights: Floats, parameters: Floats, directions: Floats) -> Floats:
+        """The derivative of the gradient with respect to each row's weight, along some directions."""
+
+    def _fitted(self, weights: Floats, start: Floats, tolerance: float) -> Fit:
+        parameters, value, information, diverging, singular = self.maximise(weights, start, tolerance)
+        information = information.reshape(len(start), -1)
+        if singular:
+            raise DataError(dependence(information, self.names))
+        return Fit(parameters, value, information, diverging)
+
+    def at(self, weights: Floats, tolerance: float = TOLERANCE) -> Fit:
+        if weights is self.weights or (
+            (weights[:64] == self.weights[:64]).all() and np.array_equal(weights, self.weights)
+        ):
+            return self.fit
+        try:
+            return self._fitted(
+                weights, np.where(self.fit.diverging.any(), 0.0, self.fit.parameters), tolerance
+            )
+        except DataError as error:
+            raise FitError(str(error)) from error
+
+    def separated(self, fit: Fit) -> Flags:
+        """The terms whose estimates are infinite."""
+        if not fit.diverging.any():
+            return fit.diverging
+        # The direction of least information is the one in which the fit runs off.
+        spread, axes = np.linalg.eigh(fit.information)
+        flat = axes[:, spread <= max(spread[0] * 100, 1e-9 * spread[-1])]
+        reach = np.abs(self.back @ flat).max(axis=1) / np.abs(self.back).max(axis=1)
+        return np.asarray(reach > 1e-3)
+
+    def estimate(self, weights: Floats) -> Floats:
+        fit = self.at(weights, REPLICATE_TOLERANCE)
+        values = self.back @ fit.parameters
+        return values if fit is self.fit else np.where(self.separated(fit), np.nan, values)
+
+    def influence(self, weights: Floats, directions: Floats) -> Floats:
+        fit = self.at(weights)
+        return self.scores(
+            weights, fit.parameters, np.ascontiguousarray(fit.inverse @ self.back.T @ directions)
+        )
+
+    def sandwich(self, filling: Floats | None) -> Covariance:
+        """The covariance when that of the gradient is `filling`, or else the information."""
+        inverse = self.fit.inverse
+        return Matrix(self.back @ (inverse if filling is None else inverse @ filling @ inverse) @ self.back.T)
+
+
+def dependence(information: Floats, names: Sequence[str]) -> str:
+    """Say which terms make an information matrix singular."""
+    diagonal = information.diagonal()
+    if (empty := diagonal <= 1e-13 * diagonal.max()).any():
+        terms = listing((repr(name) for name, flag in zip(names, empty, strict=True) if flag), 10)
+        return (
+            f"The data hold no information on {terms}: it is constant among the rows that are compared. "
+            "Leave it out."
+        )
+    spread, axes = np.linalg.eigh(information / np.sqrt(np.outer(diagonal, diagonal)))
+    involved = np.abs(axes[:, spread <= max(spread[0], 1e-10)]).max(axis=1) > 1e-4
+    terms = listing((repr(name) for name, flag in zip(names, involved, strict=True) if flag), 10)
+    return f"The terms {terms} are collinear: one follows from the others. Leave one out."

@@ -1,0 +1,142 @@
+//! Covariates in row-major order, padded with zeros to whole vectors, and sums over their rows.
+//!
+//! The vector instructions are chosen at run time. None is fused, so every machine gives the same bits.
+
+use multiversion::multiversion;
+
+use crate::error::{Error, Result, same_lengths};
+use crate::parallel::{chunks, for_each_part};
+
+pub const LANES: usize = 4;
+pub type Lanes = [f64; LANES];
+/// The rows that are worked on at a time, so that they stay in the fastest cache.
+pub const BLOCK: usize = 128;
+
+#[derive(Clone, Copy)]
+pub struct Matrix<'a> {
+    pub values: &'a [Lanes],
+    pub columns: usize,
+}
+
+/// Some columns, each less its centre and over its scale, with their rows in `order`.
+pub fn standardise(
+    columns: &[&[f64]],
+    centre: &[f64],
+    scale: &[f64],
+    order: Option<&[u32]>,
+) -> Result<Vec<f64>> {
+    let all = columns.first().map_or(0, |column| column.len());
+    same_lengths(all, columns.iter().map(|column| column.len()))?;
+    let (rows, width) = (order.map_or(all, <[u32]>::len), columns.len().next_multiple_of(LANES));
+    let mut values = vec![0.0; rows * width];
+    for_each_part(&mut values, &chunks(rows, 1 << 14), width, |range, part| {
+        for (start, block) in range.step_by(4 * BLOCK).zip(part.chunks_mut(4 * BLOCK * width)) {
+            for (j, column) in columns.iter().enumerate() {
+                let inverse = scale[j].recip();
+                for (row, out) in (start..).zip(block.chunks_exact_mut(width)) {
+                    out[j] = (column[order.map_or(row, |order| order[row] as usize)] - centre[j]) * inverse;
+                }
+            }
+        }
+    });
+    Ok(values)
+}
+
+impl<'a> Matrix<'a> {
+    pub fn new(values: &'a [f64], columns: usize) -> Result<Self> {
+        if columns == 0 || !values.len().is_multiple_of(columns.next_multiple_of(LANES)) {
+            return Err(Error::Input("the covariates are not a padded matrix".into()));
+        }
+        Ok(Self { values: values.as_chunks().0, columns })
+    }
+
+    /// The number of vectors in a row.
+    pub fn width(&self) -> usize {
+        self.columns.div_ceil(LANES)
+    }
+
+    pub fn rows(&self) -> usize {
+        self.values.len() / self.width()
+    }
+
+    pub fn slice(&self, rows: std::ops::Range<usize>) -> Self {
+        Self { values: &self.values[rows.start * self.width()..rows.end * self.width()], ..*self }
+    }
+
+    pub fn row(&self, row: usize) -> &'a [Lanes] {
+        &self.values[row * self.width()..][..self.width()]
+    }
+}
+
+/// A vector padded as a row is.
+pub fn padded(vector: &[f64]) -> Vec<Lanes> {
+    vector.chunks(LANES).map(|part| std::array::from_fn(|i| part.get(i).copied().unwrap_or(0.0))).collect()
+}
+
+#[inline(always)]
+pub fn add_scaled(sum: &mut Lanes, factor: f64, x: &Lanes) {
+    *sum = std::array::from_fn(|k| sum[k] + factor * x[k]);
+}
+
+/// Each row's product with a padded vector.
+#[multiversion(targets("x86_64+avx2"))]
+pub fn products(x: Matrix<'_>, vector: &[Lanes], out: &mut [f64]) {
+    for (row, out) in x.values.chunks_exact(vector.len()).zip(out) {
+        let mut sum = [0.0; LANES];
+        for (a, b) in row.iter().zip(vector) {
+            sum = std::array::from_fn(|k| sum[k] + a[k] * b[k]);
+        }
+        *out = (sum[0] + sum[2]) + (sum[1] + sum[3]);
+    }
+}
+
+/// Adds the weighted sum of the rows to `sum`, which has one element a column.
+#[multiversion(targets("x86_64+avx2"))]
+pub fn add_weighted_sum(x: Matrix<'_>, weights: &[f64], sum: &mut [f64]) {
+    for (i, out) in sum.chunks_mut(LANES).enumerate() {
+        let mut part = [0.0; LANES];
+        for (row, &weight) in x.values.chunks_exact(x.width()).zip(weights) {
+            add_scaled(&mut part, weight, &row[i]);
+        }
+        out.iter_mut().zip(part).for_each(|(sum, value)| *sum += value);
+    }
+}
+
+/// Adds the weighted cross-products of the columns to `sum`, which is `columns x columns`.
+#[multiversion(targets("x86_64+avx2"))]
+pub fn add_cross_products(x: Matrix<'_>, weights: &[f64], sum: &mut [f64]) {
+    let (width, size) = (x.width(), x.columns);
+    for i in 0..width {
+        for j in i..width {
+            let mut tile = [[0.0; LANES]; LANES];
+            for (row, &weight) in x.values.chunks_exact(width).zip(weights) {
+                let scaled: Lanes = row[j].map(|value| weight * value);
+                tile.iter_mut().zip(row[i]).for_each(|(sums, value)| add_scaled(sums, value, &scaled));
+            }
+            for (a, sums) in (i * LANES..size).zip(tile) {
+                for (b, value) in (j * LANES..size).zip(sums).filter(|(b, _)| *b >= a) {
+                    sum[a * size + b] += value;
+                    sum[b * size + a] = sum[a * size + b];
+                }
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sums_agree_with_plain_loops() {
+        let columns: Vec<Vec<f64>> =
+            (0..6).map(|j| (0..9).map(|i| f64::from(i * j % 7 - i)).collect()).collect();
+        let borrowed: Vec<&[f64]> = columns.iter().map(Vec::as_slice).collect();
+        let values = standardise(&borrowed, &[0.0; 6], &[1.0; 6], None).unwrap();
+        let (weights, mut sums): (Vec<f64>, _) = ((0..9).map(f64::from).collect(), vec![0.0; 36]);
+        add_cross_products(Matrix::new(&values, 6).unwrap(), &weights, &mut sums);
+        for (k, sum) in sums.iter().enumerate() {
+            assert_eq!(*sum, (0..9).map(|i| weights[i] * columns[k / 6][i] * columns[k % 6][i]).sum::<f64>());
+        }
+    }
+}

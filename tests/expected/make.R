@@ -1,0 +1,37 @@
+# Writes this folder's expected values from sample.csv, a simulated sample of 240 persons.
+# Run here with Rscript; it needs the packages survey and survival.
+suppressMessages({library(survey); library(survival)})
+d <- read.csv("sample.csv", na.strings = "")
+d$case <- d$case == "true"
+save_table <- function(x, name) write.csv(x, paste0(name, ".csv"), row.names = FALSE, na = "")
+terms_of <- function(model, fit)
+  data.frame(model, position = seq_along(coef(fit)) - 1, estimate = coef(fit), se = sqrt(diag(vcov(fit))))
+design_of <- function(d, ...) svydesign(~psu, strata = ~stratum, weights = ~weight, data = d, nest = TRUE, ...)
+
+# Variances of a mean under designs.
+se_of <- function(case, design) data.frame(case, se = unname(c(SE(svymean(~y, design)))))
+d$population <- c(10, 40, 8)[d$stratum + 1]
+lonely <- transform(d, stratum = ifelse(stratum == 0 & psu == 0, 9, stratum))
+policy <- function(ours, theirs) { options(survey.lonely.psu = theirs); se_of(ours, design_of(lonely)) }
+save_table(rbind(
+  se_of("fpc", design_of(d, fpc = ~population)),
+  se_of("fpc jackknife", as.svrepdesign(design_of(d, fpc = ~population), type = "JKn", mse = TRUE)),
+  se_of("strata", svydesign(~1, strata = ~stratum, weights = ~weight, data = d)),
+  se_of("domain", subset(design_of(d), psu < 3 & stratum > 0)),
+  policy("centre", "adjust"), policy("average", "average"), policy("certainty", "certainty")
+), "designs")
+
+# Generalised linear models.
+tight <- glm.control(1e-14, 50)
+d$deaths <- +!is.na(d$died)
+save_table(rbind(
+  terms_of("linear", lm(y ~ x + kind, d)),
+  terms_of("logistic", glm(case ~ x * group, binomial, d, control = tight)),
+  terms_of("poisson", glm(deaths ~ x + kind + offset(log(exit - entry)), poisson, d, control = tight)),
+  terms_of("linear design", svyglm(y ~ x + kind, design_of(d))),
+  terms_of("logistic design", svyglm(case ~ x * group, design_of(d), family = quasibinomial, control = tight)),
+  terms_of("poisson design", svyglm(deaths ~ x + kind + offset(log(exit - entry)), design_of(d),
+                                    family = quasipoisson, control = tight))
+), "glm")
+share <- svyciprop(~case, design_of(d), method = "xlogit")
+save_table(data.frame(estimate = c(share), lower = confint(share)[1], upper = confint(share)[2]), "proportion")

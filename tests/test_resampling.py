@@ -1,0 +1,213 @@
+import _thread
+import os
+import subprocess
+import sys
+import threading
+import time
+
+import numpy as np
+import polars as pl
+import pytest
+from scipy import stats
+from scipy.linalg import hadamard
+
+import sojourn as sj
+from sojourn.inference import replicates
+from sojourn.testing import example_frame
+from support import close, cut_in_two, same, spells_of, wandering
+
+FRAME = example_frame()
+
+
+def se(frame=FRAME, **options):
+    return sj.mean(frame, "y", **options).table["se"][0]
+
+
+def test_the_jackknife_of_a_mean_is_its_usual_standard_error():
+    close(se(variance=sj.Jackknife()), stats.sem(FRAME["y"]))
+    counts = 1 + FRAME["id"] % 3
+    close(se(counts=1 + pl.col("id") % 3, variance=sj.Jackknife()), stats.sem(np.repeat(FRAME["y"], counts)))
+
+
+def test_the_grouped_jackknife_is_unbiased():
+    design = sj.Design("stratum")
+    variances = [se(design=design, variance=sj.Jackknife(20, seed=seed)) ** 2 for seed in range(150)]
+    assert abs(np.mean(variances) - se(design=design) ** 2) < 3.5 * stats.sem(variances)
+
+
+def test_a_large_sample_is_deleted_in_groups():
+    result = sj.mean(pl.DataFrame({"y": np.arange(5000.0)}), "y", variance=sj.Jackknife())
+    assert "random groups" in result.variance
+    close(result.table["se"], [stats.sem(np.arange(5000))], rtol=0.08)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"counts": 1 + pl.col("id") % 3},
+        {"design": sj.Design("stratum", "psu")},
+        {"design": sj.Design("stratum", "psu", 0.6)},
+    ],
+)
+def test_the_bootstrap_of_a_mean_has_the_linearised_variance(options):
+    # The standard error of a standard error from 5,000 replicates is 1%.
+    close(se(variance=sj.Bootstrap(5000, seed=1), **options), se(variance="robust", **options), rtol=0.035)
+
+
+def test_persons_are_resampled_with_all_their_spells_in_any_order():
+    frame, options = wandering(1), {"variance": sj.Bootstrap(50, seed=2), "weights": "weight"}
+    same(sj.rates(spells_of(frame), **options), sj.rates(spells_of(cut_in_two(frame).reverse()), **options))
+
+
+def test_percentile_and_normal_intervals():
+    percentile = sj.mean(FRAME, "y", variance=sj.Bootstrap(999, seed=1), level=0.9)
+    close(
+        percentile.table.select("lower", "upper").row(0),
+        np.quantile(percentile.replicates, [0.05, 0.95], method="median_unbiased"),
+    )
+    row = sj.mean(FRAME, "y", variance=sj.Bootstrap(999, seed=1, interval="normal")).table.row(0, named=True)
+    close(row["upper"], row["estimate"] + stats.norm.ppf(0.975) * percentile.replicates.std(ddof=1))
+
+
+def test_a_drawn_seed_is_reported():
+    first = sj.mean(FRAME, "y", variance=sj.Bootstrap(20))
+    same(first, sj.mean(FRAME, "y", variance=sj.Bootstrap(20, seed=int(first.variance.split()[-1]))))
+
+
+def test_the_number_of_threads_changes_no_bit():
+    script = """
+import hashlib, polars as pl, sojourn as sj
+register = sj.simulate.register(80_000)
+options = dict(weights=pl.col("id") % 7 + 0.3, design=sj.Design(pl.col("id") % 3))
+methods = ("robust", sj.Bootstrap(12, seed=1))
+results = [sj.rates(register, breaks={"time": range(15, 36)}, variance=v, **options) for v in methods]
+results.append(sj.glm(register.frame, "exit ~ entry + state", family="linear", **options))
+print(hashlib.sha256("".join(r.table.write_csv() for r in results).encode()).hexdigest())
+"""
+    runs = [
+        subprocess.run(
+            [sys.executable, "-c", script],
+            env=os.environ | {"SOJOURN_MAX_THREADS": n},
+            capture_output=True,
+            check=True,
+        )
+        for n in "15"
+    ]
+    assert runs[0].stdout == runs[1].stdout != b""
+
+
+@pytest.mark.parametrize(("method", "rho"), [("brr", None), ("fay", 0.3)])
+def test_balanced_half_samples_give_the_design_variance_of_a_balanced_mean(method, rho):
+    frame = FRAME.with_columns(half=pl.col("psu") % 2, weight=pl.lit(2.0))
+    signs = hadamard(4)[:, 1:][:, frame["stratum"]] * (2 * frame["half"].to_numpy() - 1)
+    frame = frame.with_columns(pl.Series(f"rep{r}", 2 * (1 + (1 - (rho or 0)) * signs[r])) for r in range(4))
+    wanted = se(frame, design=sj.Design("stratum", "half"))
+    close(
+        se(frame, weights="weight", variance=sj.ReplicateWeights("^rep.*$", method=method, rho=rho)), wanted
+    )
+    factors = sj.ReplicateWeights(pl.col("^rep.*$"), method=method, rho=rho, multipliers=True)
+    close(se(frame.with_columns(pl.col("^rep.*$") / 2), weights="weight", variance=factors), wanted)
+
+
+def test_replicate_weights_on_another_scale_get_a_warning():
+    with pytest.warns(sj.SojournWarning, match="multipliers=True"):
+        se(
+            FRAME.with_columns(a=1, b=1),
+            weights=100 * pl.col("weight"),
+            variance=sj.ReplicateWeights(["a", "b"], scale=1),
+        )
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: sj.Bootstrap(1),
+        lambda: sj.Bootstrap(seed=-1),
+        lambda: sj.Jackknife(1),
+        lambda: sj.ReplicateWeights(["a", "b"]),
+        lambda: sj.ReplicateWeights("a", method="fay"),
+    ],
+)
+def test_bad_methods_are_refused(make):
+    with pytest.raises(sj.DataError):
+        make()
+
+
+def test_replicates_that_empty_a_cell_are_counted():
+    with pytest.warns(sj.SojournWarning, match="replicates failed or emptied a cell"):
+        result = sj.mean(FRAME, "y", by=pl.col("id") <= 2, variance=sj.Bootstrap(400, seed=1))
+    failed = result.table["failed_replicates"].to_list()
+    assert failed == np.isnan(result.replicates).sum(axis=0).tolist()
+    assert failed[0] == 0
+    assert 0.001 < stats.binom.cdf(failed[1], 400, np.exp(-2)) < 0.999
+    close(result.table["se"][1], np.nanstd(result.replicates[:, 1], ddof=1), rtol=1e-3)
+
+
+def test_simultaneous_bands_for_independent_means_are_sidaks():
+    frame = pl.DataFrame({"y": np.random.default_rng(1).normal(size=4000), "time": np.arange(4000) % 10})
+    bands = sj.mean(frame, "y", by="time", variance=sj.Bootstrap(3000, seed=1)).bands()
+    close(
+        (bands["upper"] - bands["estimate"]) / bands["se"],
+        [stats.norm.ppf(0.5 + 0.95**0.1 / 2)] * 10,
+        rtol=0.03,
+    )
+    with pytest.raises(sj.DataError, match="bootstrap"):
+        sj.mean(frame, "y").bands()
+
+
+class Slow(sj.Statistic):
+    def __init__(self, frame):
+        self.keys = pl.DataFrame({"k": [1]})
+
+    def estimate(self, weights):
+        time.sleep(0.02)
+        return weights[:1]
+
+
+def test_ctrl_c_stops_a_long_run():
+    threading.Timer(0.3, _thread.interrupt_main).start()
+    begun = time.perf_counter()
+    with pytest.raises(KeyboardInterrupt):
+        sj.estimate(Slow, FRAME, variance=sj.Bootstrap(100_000))
+    assert time.perf_counter() - begun < 5
+
+
+def test_a_slow_run_shows_progress_on_a_terminal(monkeypatch, capsys):
+    monkeypatch.setattr(replicates, "PATIENCE", 0)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.setenv("TERM", "xterm")
+    sj.estimate(Slow, FRAME, variance=sj.Bootstrap(20))
+    assert "20 replicates" in capsys.readouterr().err
+
+
+class Balance(sj.WeightingScheme):
+    """Gives each kind the same total weight."""
+
+    def prepare(self, frame):
+        return Balanced(frame["kind"].rank("dense").to_numpy() - 1)
+
+
+class Balanced(sj.Weighting):
+    def __init__(self, codes):
+        self.codes = codes
+
+    def weights(self, counts):
+        return 1 / np.bincount(self.codes, counts)[self.codes]
+
+
+def test_a_scheme_is_refitted_in_each_replicate_or_else_said_to_be_fixed():
+    refitted = sj.proportion(FRAME, "kind", weights=Balance(), variance=sj.Bootstrap(30, seed=1))
+    close(refitted.table.select("estimate", "se"), [[1 / 3, 0]] * 3)
+    assert refitted.notes == []
+    fixed = sj.proportion(FRAME, "kind", weights=Balance())
+    assert fixed.table["se"].min() > 0.02
+    assert "fixed" in fixed.notes[0]
+    with pytest.raises(sj.DataError, match="Bootstrap"):
+        sj.proportion(FRAME, "kind", weights=Balance(), variance="delta")
+
+
+def test_a_scheme_sees_persons_not_spells():
+    frame = wandering(1).with_columns(kind=pl.col("id") < 10)
+    weighted = Balance().apply(spells_of(frame))
+    close(weighted["weight"], np.where(frame["kind"], 1 / 10, 1 / 30))
