@@ -10,6 +10,8 @@ pyo3::import_exception!(sojourn.errors, FitError);
 pub type Floats<'py> = PyReadonlyArray1<'py, f64>;
 pub type Codes<'py> = PyReadonlyArray1<'py, u32>;
 pub type Matrix<'py> = PyReadonlyArray2<'py, f64>;
+/// A matrix with a fixed number of columns.
+pub type Records<'py, T> = PyReadonlyArray2<'py, T>;
 pub type Output<'py, T = f64> = Bound<'py, PyArray1<T>>;
 
 pub fn optional<'a, T: Element>(array: &'a Option<PyReadonlyArray1<T>>) -> PyResult<Option<&'a [T]>> {
@@ -25,6 +27,15 @@ pub fn row_major<'a>(matrix: &'a Matrix) -> PyResult<(&'a [f64], usize)> {
     let view = matrix.as_array();
     let values = view.to_slice().ok_or_else(|| DataError::new_err("a matrix must be in row-major order"))?;
     Ok((values, view.ncols()))
+}
+
+pub fn records<'a, T: Element, const N: usize>(matrix: &'a Records<T>) -> PyResult<&'a [[T; N]]> {
+    let view = matrix.as_array();
+    let values = view.to_slice().filter(|_| view.ncols() == N);
+    Ok(values
+        .ok_or_else(|| DataError::new_err(format!("a matrix must be row-major with {N} columns")))?
+        .as_chunks()
+        .0)
 }
 
 pub fn raise(error: Error) -> PyErr {

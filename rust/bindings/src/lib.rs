@@ -2,9 +2,11 @@
 //! kernel and maps its errors.
 
 mod arrays;
+mod flows;
 mod life_table;
 mod rates;
 mod regression;
+mod risk;
 mod variance;
 
 use pyo3::prelude::*;
@@ -18,11 +20,15 @@ fn threads() -> usize {
 #[pymodule]
 mod _core {
     #[pymodule_export]
+    use super::flows::{flow_sensitivities, innovation_variances, sample_variances};
+    #[pymodule_export]
     use super::life_table::{life_table, life_table_gaps, life_table_jacobian, simulate_histories};
     #[pymodule_export]
     use super::rates::{rates_covariance, rates_influence, tabulate};
     #[pymodule_export]
     use super::regression::{fit_glm, standardise};
+    #[pymodule_export]
+    use super::risk::{product_limit, risk_sums, timeline};
     #[pymodule_export]
     use super::threads;
     #[pymodule_export]

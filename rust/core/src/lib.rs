@@ -3,6 +3,7 @@
 //! Every kernel borrows its input, and gives the same bits at any number of threads.
 
 pub mod error;
+pub mod flows;
 pub mod glm;
 pub mod grid;
 pub mod life_table;
@@ -12,6 +13,7 @@ pub mod newton;
 pub mod parallel;
 pub mod rates;
 pub mod resample;
+pub mod risk;
 pub mod simulate;
 
 pub use error::{Error, Result};

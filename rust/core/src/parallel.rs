@@ -68,6 +68,22 @@ pub fn for_each_part<T: Send>(
     }
 }
 
+pub fn sort<T: Ord + Send>(values: &mut [T]) {
+    match if values.len() > 1 << 15 { pool() } else { None } {
+        None => values.sort_unstable(),
+        Some(pool) => pool.install(|| halve_and_sort(values, pool.current_num_threads())),
+    }
+}
+
+/// The standard sort is faster than rayon's, so it is given one part of the range for each thread.
+fn halve_and_sort<T: Ord + Send>(values: &mut [T], threads: usize) {
+    if threads < 2 || values.len() < 1 << 14 {
+        return values.sort_unstable();
+    }
+    let (low, _, high) = values.select_nth_unstable(values.len() / 2);
+    rayon::join(|| halve_and_sort(low, threads / 2), || halve_and_sort(high, threads.div_ceil(2)));
+}
+
 /// Adds `part` to `total`, element by element. An empty `total` takes `part` as it is.
 pub fn add_into(total: &mut Vec<f64>, part: Vec<f64>) {
     if total.is_empty() {
