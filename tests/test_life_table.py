@@ -237,7 +237,7 @@ def test_groups_keep_their_covariance():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"times": [-1], "initial": "a"}, "before the life table starts"),
+        ({"times": [-1], "initial": "a"}, "before the start at 0"),
         ({"times": [INF], "initial": "a"}, "finite"),
         ({"times": [1]}, "initial="),
         ({"times": [1], "initial": "z"}, "no state 'z'"),

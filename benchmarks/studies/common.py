@@ -15,6 +15,8 @@ from sojourn.inference.display import as_text
 
 
 def runs(default: int) -> int:
+    """Read the command line, and silence the notes that every sample would repeat."""
+    quiet()
     parser = argparse.ArgumentParser()
     parser.add_argument("--runs", type=int, default=default, help="simulated samples for each scenario")
     return int(parser.parse_args().runs)
@@ -24,11 +26,11 @@ def repeat(function: Callable[[Any], pl.DataFrame], seeds: Iterable[Any]) -> pl.
     """Run one function for each seed, on one process a core, and stack its tables."""
     os.environ.update(SOJOURN_MAX_THREADS="1", POLARS_MAX_THREADS="1", OPENBLAS_NUM_THREADS="1")
     context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(mp_context=context, initializer=_quiet) as pool:
+    with ProcessPoolExecutor(mp_context=context, initializer=quiet) as pool:
         return pl.concat(pool.map(function, seeds, chunksize=10), how="diagonal_relaxed")
 
 
-def _quiet() -> None:
+def quiet() -> None:
     warnings.simplefilter("ignore", sj.SojournWarning)
 
 

@@ -5,12 +5,16 @@ from sojourn._core import __version__
 from sojourn.data.readers.base import Reader
 from sojourn.data.spells import Spells
 from sojourn.errors import DataError, FitError, SojournWarning
+from sojourn.estimators import incidence
 from sojourn.estimators.compare import Comparison, compare_rates
+from sojourn.estimators.curve import Curve
 from sojourn.estimators.glm import glm
 from sojourn.estimators.life_table import LifeTable, life_table
+from sojourn.estimators.log_rank import LogRank, log_rank
 from sojourn.estimators.means import mean, proportion
 from sojourn.estimators.rates import Rates, rates
 from sojourn.estimators.regression import Regression
+from sojourn.estimators.survival import aalen_johansen, kaplan_meier, nelson_aalen
 from sojourn.files import read, scan
 from sojourn.hookspecs import Estimator, hookimpl
 from sojourn.inference.design import Design
@@ -23,12 +27,14 @@ from sojourn.inference.statistic import Statistic
 __all__ = [
     "Bootstrap",
     "Comparison",
+    "Curve",
     "DataError",
     "Design",
     "Estimator",
     "FitError",
     "Jackknife",
     "LifeTable",
+    "LogRank",
     "Options",
     "Rates",
     "Reader",
@@ -41,12 +47,17 @@ __all__ = [
     "Weighting",
     "WeightingScheme",
     "__version__",
+    "aalen_johansen",
     "compare_rates",
     "estimate",
     "glm",
     "hookimpl",
+    "incidence",
+    "kaplan_meier",
     "life_table",
+    "log_rank",
     "mean",
+    "nelson_aalen",
     "proportion",
     "rates",
     "read",

@@ -2,8 +2,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sojourn.arrays import Codes, Flags, Floats
+from sojourn.estimators.flows import Flows, Innovations
 from sojourn.estimators.grid import Grid
 from sojourn.estimators.process import Process
+from sojourn.estimators.risk import RiskSets
 from sojourn.inference.glm import Glm
 from sojourn.inference.units import Units
 
@@ -38,3 +40,18 @@ def standardise(columns: list[Floats], centre: Floats, scale: Floats, order: Cod
 def fit_glm(
     model: Glm, weights: Floats, start: Floats, tolerance: float
 ) -> tuple[Floats, float, Floats, Flags, bool]: ...
+def timeline(
+    ends: tuple[Floats, Floats], outcome: Codes, kinds: int, start: float, tolerance: float, extra: Floats
+) -> tuple[Floats, Codes, Codes]: ...
+def risk_sums(sets: RiskSets, weights: Floats) -> tuple[Floats, Floats]: ...
+def product_limit(sets: RiskSets, initial: Floats, hazards: Floats, moves: Codes) -> Floats: ...
+def innovation_variances(flows: Flows, innovations: Innovations) -> Floats: ...
+def sample_variances(
+    flows: Flows,
+    sets: RiskSets,
+    weights: Floats,
+    units: tuple[Codes | None, Floats],
+    opening: Codes | None,
+    initial: Floats,
+) -> Floats: ...
+def flow_sensitivities(flows: Flows, innovations: Innovations, directions: Floats) -> list[Floats]: ...

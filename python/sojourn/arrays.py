@@ -22,3 +22,9 @@ def ratio(numerator: Floats | float, denominator: Floats | float, otherwise: flo
 def select(values: Array, rows: Index | None) -> Array:
     """Some of the rows, or all of them for None."""
     return values if rows is None else cast(Array, values[rows])
+
+
+def members(codes: Codes) -> list[Index]:
+    """The positions that hold each code, in order."""
+    order = np.argsort(codes.astype(np.uint16) if codes.max() < 2**16 else codes, kind="stable")
+    return list(np.split(order, np.cumsum(np.bincount(codes))[:-1]))

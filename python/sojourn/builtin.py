@@ -5,6 +5,8 @@ from sojourn.data.readers.columnar import Arrow, Parquet
 from sojourn.data.readers.delimited import Delimited
 
 _GRID = {"breaks": {"time": [0, 1, 4]}}
+_TIMES: dict[str, object] = {"times": [1.5, 3]}
+_CLOSED = {"start": 1}
 
 
 @sj.hookimpl
@@ -14,6 +16,20 @@ def sojourn_estimators() -> dict[str, sj.Estimator]:
         "proportion": sj.Estimator(sj.proportion, "frame", {"column": "kind"}),
         "glm": sj.Estimator(sj.glm, "frame", {"formula": "case ~ x + kind", "family": "logistic"}),
         "rates": sj.Estimator(sj.rates, "spells", _GRID),
+        "nelson_aalen": sj.Estimator(sj.nelson_aalen, "spells", _TIMES),
+        "kaplan_meier": sj.Estimator(sj.kaplan_meier, "spells", _TIMES),
+        "aalen_johansen": sj.Estimator(sj.aalen_johansen, "spells", _TIMES),
+        "log_rank": sj.Estimator(sj.log_rank, "spells", {"group": "kind", "rho": 1, "gamma": 0.5}),
+        "incidence_cumulative": sj.Estimator(sj.incidence.cumulative, "either", _TIMES | _CLOSED),
+        "incidence_cumulative_intensities": sj.Estimator(
+            sj.incidence.cumulative_intensities, "either", _TIMES | _CLOSED
+        ),
+        "incidence_intensities": sj.Estimator(
+            sj.incidence.intensities, "either", {"breaks": [1, 2, 4], **_CLOSED}
+        ),
+        "incidence_efficiency": sj.Estimator(
+            sj.incidence.efficiency, "nothing", {"intensity": [0.1, 0.2], "mortality": [0.01, 0.02]}
+        ),
         "life_table": sj.Estimator(sj.life_table, "rates", {"times": [1, 2.5]}),
         "compare_rates": sj.Estimator(sj.compare_rates, "rates", {"group": "group", "levels": ["a", "b"]}),
     }

@@ -25,13 +25,13 @@ class Estimator:
         Takes its input first, then its own options, and returns a `Result`. Its docstring and
         annotations make its command line.
     takes
-        What its input is: "spells", a "frame", "rates", or "nothing".
+        What its input is: "spells", a "frame", "either" of those, "rates", or "nothing".
     example
         Options with which it runs on the data of `sojourn.testing`.
     """
 
     function: Callable[..., Result]
-    takes: Literal["spells", "frame", "rates", "nothing"] = "spells"
+    takes: Literal["spells", "frame", "either", "rates", "nothing"] = "spells"
     example: Mapping[str, Any] = field(default_factory=dict)
 
     @property

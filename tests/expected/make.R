@@ -35,3 +35,17 @@ save_table(rbind(
 ), "glm")
 share <- svyciprop(~case, design_of(d), method = "xlogit")
 save_table(data.frame(estimate = c(share), lower = confint(share)[1], upper = confint(share)[2]), "proportion")
+
+# Log-rank tests, quantiles and restricted means of the time from entry to death.
+d$years <- round(d$exit - d$entry, 4)
+chi <- function(case, ...) data.frame(case, statistic = survdiff(..., data = d)$chisq)
+save_table(rbind(
+  chi("plain", Surv(years, deaths) ~ kind),
+  chi("rho", Surv(years, deaths) ~ kind, rho = 1),
+  chi("strata", Surv(years, deaths) ~ kind + strata(group))
+), "log_rank")
+fit <- survfit(Surv(years, deaths) ~ 1, d, conf.type = "logit")
+q <- quantile(fit, c(0.1, 0.25, 0.5, 0.9))
+save_table(data.frame(estimate = q$quantile, lower = q$lower, upper = q$upper), "quantiles")
+means <- summary(fit, rmean = 4)$table
+save_table(data.frame(estimate = means[["rmean"]], se = means[["se(rmean)"]]), "restricted_mean")

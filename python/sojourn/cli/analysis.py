@@ -109,4 +109,5 @@ class Study:
                     f"{unknown('such analysis as', rates, earlier)}"
                 )
             return [earlier[rates]]
-        return [] if entry.takes == "nothing" else [self.spells if entry.takes == "spells" else self.frame]
+        as_spells = entry.takes == "spells" or (entry.takes == "either" and "exit" in self.roles)
+        return [] if entry.takes == "nothing" else [self.spells if as_spells else self.frame]

@@ -45,7 +45,7 @@ def _panels(entry: sj.Estimator) -> dict[str, list[Flag]]:
         if entry.takes_options or from_rates or (f.key if f.section == "shared" else f.section) in declared
     ]
     panels = {
-        "Spells": flags.SPELLS if entry.takes in ("spells", "rates") else [],
+        "Spells": flags.SPELLS if entry.takes in ("spells", "either", "rates") else [],
         "Weights, design and variance": shared,
         "Reading": flags.READING if entry.takes != "nothing" else [],
         "Output": OUTPUT,

@@ -8,7 +8,7 @@ from typing import Any, Protocol, TypeAlias
 import numpy as np
 import polars as pl
 
-from sojourn.arrays import Codes, Flags, Floats
+from sojourn.arrays import Codes, Flags, Floats, Index
 from sojourn.errors import DataError, count, listing, unknown
 
 
@@ -146,6 +146,11 @@ def unreadable(text: pl.Series, failed: pl.Series, option: str, expected: str) -
         f"The {option} column {text.name!r} has {count(len(failed), 'value')} that cannot be read as "
         f"{expected}. The first is {value[:80]!r}, in row {failed[0] + 1}.{hint}"
     )
+
+
+def select_rows(series: pl.Series, rows: Index | None) -> pl.Series:
+    """Some of the rows, or all of them for None."""
+    return series if rows is None else series.gather(rows)
 
 
 def any_missing(series: pl.Series) -> bool:

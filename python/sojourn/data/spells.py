@@ -11,7 +11,7 @@ import polars as pl
 from sojourn.arrays import Codes, Flags, Floats, Index
 from sojourn.data import events, states, times
 from sojourn.data.dates import Dates
-from sojourn.data.frames import Role, Rows, Table, as_frame, column, encode
+from sojourn.data.frames import Role, Rows, Table, as_frame, column, encode, select_rows
 from sojourn.data.frames import missing as is_missing
 from sojourn.data.histories import Histories
 from sojourn.data.states import CENSORED, Outcomes
@@ -271,20 +271,33 @@ class Spells:
         """The names of the running clocks."""
         return ("time", "duration", *self._origins)
 
+    @cached_property
+    def occupied(self) -> tuple[str, ...]:
+        """The states that have spells."""
+        if self.state.min() == self.state.max():
+            return (self.states[self.state[0]],)
+        return tuple(self.states[state] for state in np.flatnonzero(np.bincount(self.state)))
+
     def origin(self, clock: str) -> Floats | None:
         """The time at which a running clock is zero for each spell; None for ``time`` itself."""
         if clock not in self.clocks:
             raise DataError(f"{unknown('clock', clock, self.clocks)} Declare others with clocks=.")
         return self.began if clock == "duration" else self._origins.get(clock)
 
+    def on(self, clock: str) -> tuple[Floats, Floats]:
+        """Each spell's entry and exit on a running clock."""
+        origin = self.origin(clock)
+        return (self.entry, self.exit) if origin is None else (self.entry - origin, self.exit - origin)
+
     def column(self, role: Role, option: str = "column") -> pl.Series:
         """A column of the input, or an expression on it, with one value for each spell."""
-        return column(self._source, role, option)[self._rows if self._rows is not None else slice(None)]
+        return select_rows(column(self._source, role, option), self._rows)
 
     def take(self, rows: Index) -> Self:
-        """Some of the spells, by position. Their clocks read as they did."""
-        part = copy.copy(self)
-        part.__dict__.pop("frame", None)
+        """Some of the spells, by position. They keep their order, and their clocks read as they did."""
+        rows, part = np.unique(rows), copy.copy(self)
+        for cached in ("frame", "occupied"):
+            vars(part).pop(cached, None)
         part._rows = rows if self._rows is None else self._rows[rows]
         for name in ("entry", "exit", "began", "state", "to"):
             setattr(part, name, getattr(self, name)[rows])

@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from sojourn.arrays import Codes, Flags, Floats
 from sojourn.data.frames import TRUTH, Rows, column, encode, label, labels, missing, numbers
 from sojourn.data.times import TimeReader
-from sojourn.errors import DataError, listing, warn
+from sojourn.errors import DataError, listing, number, warn
+from sojourn.errors import unknown as unknown_name
 
 INITIAL, EVENT = "initial", "event"
 CENSORED = -1
@@ -55,6 +56,36 @@ def downstream(state: str, transitions: Iterable[tuple[str, str]]) -> set[str]:
     while more := {b for a, b in edges if a in found} - found:
         found |= more
     return found
+
+
+def root(states: Iterable[str], transitions: Iterable[tuple[str, str]]) -> str | None:
+    """The state that nothing leads to, if there is just one."""
+    roots = set(states) - {b for a, b in transitions if a != b}
+    return roots.pop() if len(roots) == 1 else None
+
+
+def position(state: object, states: Sequence[str], option: str) -> int:
+    """Where a state that a user named stands among some states."""
+    if not isinstance(state, str | int | float) or label(state) not in states:
+        raise DataError(f"{option}: {unknown_name('state', state, states)}")
+    return states.index(label(state))
+
+
+def initial_amounts(initial: object, states: Sequence[str]) -> Floats:
+    """A number for each state, from a mapping, or 1 for a state that is named."""
+    amounts = np.zeros(len(states))
+    for state, amount in initial.items() if isinstance(initial, Mapping) else [(initial, 1.0)]:
+        amounts[position(state, states, "initial")] = number(f"initial[{state!r}]", amount)
+    if amounts.min() < 0 or amounts.sum() == 0:
+        raise DataError("The numbers in initial= must not be negative, nor all zero.")
+    return amounts
+
+
+def initial_shares(initial: object, states: Sequence[str]) -> Floats:
+    shares = initial_amounts(initial, states)
+    if abs(shares.sum() - 1) > 1e-6:
+        raise DataError(f"The shares in initial= must sum to 1, not {shares.sum():g}.")
+    return shares / float(shares.sum())
 
 
 def _single_state(causes: Sequence[str], cause: NDArray[np.int32], unknown: Flags, name: str) -> Outcomes:
@@ -123,9 +154,9 @@ def earliest(times: Sequence[Floats], tolerance: float) -> tuple[Floats, NDArray
     """The first of several times, which one it is (the first listed in a tie), and where there is a tie."""
     first = np.fmin.reduce(times) if len(times) > 1 else times[0]
     which, equal = np.zeros(len(first), np.int32), np.zeros(len(first), np.int32)
-    for position in reversed(range(len(times))):
-        match = times[position] <= first + tolerance
-        which = np.where(match, np.int32(position), which)
+    for place in reversed(range(len(times))):
+        match = times[place] <= first + tolerance
+        which = np.where(match, np.int32(place), which)
         equal += match
     return first, which, equal > 1
 
@@ -183,12 +214,12 @@ def from_states(
             "begin a new stay; if they mean censoring, make `to` null there.",
         )
     states = in_order({name for name in sources + targets if name is not None}, edges)
-    position = {name: i for i, name in enumerate(states)}
+    place = {name: i for i, name in enumerate(states)}
     return Outcomes(
         states,
-        tuple(sorted(edges, key=lambda edge: (position[edge[0]], position[edge[1]]))),
-        np.array([0 if name is None else position[name] for name in sources], np.uint32)[state_codes],
-        np.array([CENSORED if name is None else position[name] for name in targets], np.int32)[to_codes],
+        tuple(sorted(edges, key=lambda edge: (place[edge[0]], place[edge[1]]))),
+        np.array([0 if name is None else place[name] for name in sources], np.uint32)[state_codes],
+        np.array([CENSORED if name is None else place[name] for name in targets], np.int32)[to_codes],
         missing(origin),
         f"state column {origin.name!r}",
     )

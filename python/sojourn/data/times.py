@@ -159,3 +159,33 @@ def breaks(values: object, calendar: bool, option: str, noise: float = 0.0) -> P
             f"{option} must be increasing, but {result.labels[at + 1]} follows {result.labels[at]}."
         )
     return result
+
+
+def one_time(value: object, calendar: bool, option: str) -> float:
+    """Where one finite time lies on the axis."""
+    found = points(value, calendar, option).positions
+    if len(found) != 1 or not np.isfinite(found[0]):
+        raise DataError(f"{option} must be one finite time, not {value!r}.")
+    return float(found[0])
+
+
+def distinct(values: object, calendar: bool, start: float) -> Points:
+    """Read ``times=``: sorted, without repeats, finite, and not before the start."""
+    chosen = points(values, calendar, "times=")
+    positions, first = np.unique(chosen.positions, return_index=True)
+    if not np.isfinite(positions).all():
+        raise DataError("times= must be finite. For a whole lifetime, give a time that nobody outlives.")
+    if positions[0] < start:
+        raise DataError(
+            f"times= begins at {chosen.labels[int(first[0])]}, before the start at {show(start, calendar)}."
+        )
+    return Points(chosen.labels.gather(first), positions)
+
+
+def show(position: float, calendar: bool) -> str:
+    """A place on the axis, for a message."""
+    return (
+        str(as_datetimes(np.array([position]))[0])
+        if calendar and np.isfinite(position)
+        else f"{round(position, 7):.7g}"
+    )

@@ -9,9 +9,10 @@ import polars as pl
 
 from sojourn.arrays import Codes, Floats, Index
 from sojourn.data import times
-from sojourn.data.frames import label
 from sojourn.data.spells import FROZEN, Spells
-from sojourn.errors import DataError, choose, unknown
+from sojourn.data.states import position
+from sojourn.errors import DataError, choose
+from sojourn.estimators.risk import outcomes
 
 MOST_CELLS = 20_000_000
 
@@ -67,15 +68,12 @@ class Grid:
             )
         self.states = spells.states
         self.exits = [[b for a, b in spells.transitions if a == state] for state in self.states]
-        occupied = np.bincount(spells.state, minlength=len(self.states)) > 0
         common = _axes(spells, breaks, "breaks")
-        self.axes = [
-            common if used or exits else [] for used, exits in zip(occupied, self.exits, strict=True)
-        ]
+        self.axes = [common if state in spells.occupied else [] for state in self.states]
         for state, own in (state_breaks or {}).items():
-            if label(state) not in self.states:
-                raise DataError(f"state_breaks: {unknown('state', state, self.states)}")
-            self.axes[self.states.index(label(state))] = _axes(spells, own, f"state_breaks[{state!r}]")
+            self.axes[position(state, self.states, "state_breaks")] = _axes(
+                spells, own, f"state_breaks[{state!r}]"
+            )
         self.destinations = [len(exits) for exits in self.exits]
         self.group, self.groups = group, max(groups, 1)
         self.shapes = [
@@ -86,12 +84,8 @@ class Grid:
 
         self.entry, self.exit, self.state = spells.entry, spells.exit, spells.state
         self.tolerance, self.closed_left = spells.tolerance, closed == "left"
-        outcomes = np.zeros((len(self.states), len(self.states) + 1), np.uint32)
-        for state, exits in enumerate(self.exits):
-            outcomes[state, [self.states.index(to) for to in exits]] = np.arange(1, len(exits) + 1)
-        self.outcome = (
-            outcomes[spells.state, spells.to] if occupied.sum() > 1 else outcomes[occupied][0][spells.to]
-        )
+        kinds = [1 + self.exits[self.states.index(a)].index(b) for a, b in spells.transitions]
+        self.outcome = outcomes(spells, spells.transitions, kinds)
 
     def _refuse_too_large(self) -> None:
         sizes = [math.prod(shape) for shape in self.shapes]
@@ -125,8 +119,8 @@ class Grid:
                     axis.clock: axis.labels.gather(interval),
                     f"{axis.clock}_end": axis.labels.gather(interval + 1),
                 }
-            for position, to in enumerate(exits or [None], 1):
-                slot = pl.col("_exposure") + position if exits else pl.lit(-1, pl.Int64)
+            for place, to in enumerate(exits or [None], 1):
+                slot = pl.col("_exposure") + place if exits else pl.lit(-1, pl.Int64)
                 parts.append(
                     pl.DataFrame(columns).with_columns(
                         state=pl.lit(state), to=pl.lit(to, pl.String), _events=slot

@@ -11,8 +11,8 @@ import polars as pl
 from sojourn import _core
 from sojourn.arrays import Floats
 from sojourn.data.states import downstream
-from sojourn.data.times import Points, Time, Times, points
-from sojourn.errors import DataError, choose, count, listing, warn
+from sojourn.data.times import Points, Time, Times, distinct
+from sojourn.errors import choose, count, listing, warn
 from sojourn.estimators.process import Model
 from sojourn.estimators.rates import Rates, require_rates
 from sojourn.inference.covariance import Combinations, block_diagonal, combinations
@@ -183,7 +183,10 @@ def life_table(
     layout = require_rates(rates, "life_table")._layout
     choose("empty", empty, ("null", "zero"))
     model = Model(rates.table.select(rates.keys), layout, clock, start, initial)
-    chosen, notes = _times(times, model), list(rates.notes)
+    chosen, notes = (
+        distinct(times, model.calendar, model.start.positions[0] - model.tolerance),
+        list(rates.notes),
+    )
     end, values = float(chosen.positions[-1]), rates._estimates.values
     gaps = [gap for group in range(len(model.processes)) for gap in model.gaps(group, values, end)]
     if gaps:
@@ -208,18 +211,3 @@ def life_table(
             f"Nobody was seen to leave {listing(map(repr, stuck))}, so nobody leaves in the life table."
         )
     return LifeTable(rates, Recursion(model, chosen.positions, empty == "zero"), chosen, notes)
-
-
-def _times(times: object, model: Model) -> Points:
-    chosen = points(times, model.calendar, "times=")
-    positions, first = np.unique(chosen.positions, return_index=True)
-    if not np.isfinite(positions).all():
-        raise DataError(
-            "times= must be finite. For a whole life expectancy, give a time that nobody outlives."
-        )
-    if positions[0] < model.start.positions[0] - model.tolerance:
-        raise DataError(
-            f"times= begins at {chosen.labels[int(first[0])]}, before the life table starts at "
-            f"{model.start.labels[0]}."
-        )
-    return Points(chosen.labels.gather(first), positions)

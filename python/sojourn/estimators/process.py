@@ -1,6 +1,5 @@
 """From a table of intensities to the process that the kernels solve and simulate."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,11 +7,12 @@ import polars as pl
 from numpy.typing import NDArray
 
 from sojourn import _core
-from sojourn.arrays import Codes, Floats, Index
+from sojourn.arrays import Codes, Floats, Index, members
 from sojourn.data import times
-from sojourn.data.frames import describe, encode_rows, label
+from sojourn.data.frames import describe, encode_rows
 from sojourn.data.spells import FROZEN
-from sojourn.errors import DataError, listing, number, unknown
+from sojourn.data.states import initial_shares, root
+from sojourn.errors import DataError, listing, unknown
 from sojourn.estimators.grid import MOST_CELLS, on_calendar
 from sojourn.estimators.layout import Layout
 
@@ -76,7 +76,6 @@ class Model:
             for name in ("state", "to")
         )
         cuts = [self._cuts(state) for state in range(len(layout.states))]
-        members = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
         begin = float(self.start.positions[0])
         self.processes = [
             Process(
@@ -86,7 +85,7 @@ class Model:
                 self.tolerance,
                 rows,
             )
-            for rows in members
+            for rows in members(codes)
         ]
 
     def _positions(self, labels: pl.Series, axis: str) -> Floats:
@@ -182,9 +181,7 @@ class Model:
         return found
 
     def show(self, position: float, axis: str) -> str:
-        if on_calendar(axis, self.layout.dated) and np.isfinite(position):
-            return str(times.as_datetimes(np.array([position]))[0])
-        return f"{position:g}"
+        return times.show(position, on_calendar(axis, self.layout.dated))
 
 
 def _main_clock(layout: Layout, clock: str | None) -> str:
@@ -205,20 +202,10 @@ def _main_clock(layout: Layout, clock: str | None) -> str:
 def _initial(layout: Layout, initial: object) -> Floats:
     """The probability of each state at the start."""
     if initial is None:
-        roots = [state for state in layout.states if all(b != state or a == b for a, b in layout.transitions)]
-        initial = roots[0] if len(roots) == 1 else layout.first
+        initial = root(layout.states, layout.transitions) or layout.first
         if initial is None:
             raise DataError(
                 "Say which state the process starts in with initial=: "
                 f"{listing(map(repr, layout.states), 20)}."
             )
-    shares = np.zeros(len(layout.states))
-    for state, share in (initial if isinstance(initial, Mapping) else {initial: 1.0}).items():
-        if not isinstance(state, str | int) or label(state) not in layout.states:
-            raise DataError(f"initial: {unknown('state', state, layout.states)}")
-        shares[layout.states.index(label(state))] = number(f"initial[{state!r}]", share)
-    if shares.min() < 0 or abs(shares.sum() - 1) > 1e-6:
-        raise DataError(
-            f"The shares in initial= must not be negative, and must sum to 1; they sum to {shares.sum():g}."
-        )
-    return shares / float(shares.sum())
+    return initial_shares(initial, layout.states)

@@ -11,6 +11,7 @@ from sojourn import _core
 from sojourn.arrays import Codes, Floats, Index, ratio
 from sojourn.data.frames import Rows, Table, amounts, as_frame
 from sojourn.data.spells import Spells, require_spells
+from sojourn.data.states import root
 from sojourn.data.times import Time, Times
 from sojourn.errors import DataError, count, listing, number, warn
 from sojourn.estimators.grid import Grid
@@ -281,7 +282,7 @@ def layout_of(spells: Spells, sample: Sample, grid: Grid) -> Layout:
 
 def _first_state(spells: Spells, sample: Sample) -> str | None:
     """The state in which all the histories begin, looked for only where the graph has no root."""
-    if set(spells.states) - {b for a, b in spells.transitions if a != b}:
+    if root(spells.states, spells.transitions):
         return None
     opening: Index = spells.state
     if sample.source.person is not None:

@@ -88,6 +88,17 @@ class Matrix(Covariance):
 
 
 @dataclass(frozen=True)
+class Known(Covariance):
+    """Variances that are at hand, and a way to make the covariance should more be asked for."""
+
+    variances: Floats
+    whole: Callable[[], Covariance]
+
+    def compute(self, along: "Combinations | None", full: bool) -> Floats:
+        return self.variances if along is None and not full else self.whole().compute(along, full)
+
+
+@dataclass(frozen=True)
 class Sum(Covariance):
     """The covariance of a sum of independent parts."""
 

@@ -14,7 +14,7 @@ from sojourn.arrays import Codes, Flags, Floats
 from sojourn.data.formula import INTERCEPT
 from sojourn.errors import DataError, FitError, listing
 from sojourn.inference.covariance import Covariance, Matrix
-from sojourn.inference.statistic import Statistic
+from sojourn.inference.statistic import Statistic, same_weights
 
 TOLERANCE, REPLICATE_TOLERANCE = 1e-8, 1e-5
 """The Newton steps at which a fit stops. It takes that last step, so its error is about their square."""
@@ -110,9 +110,7 @@ class Likelihood(Statistic):
         return Fit(parameters, value, information, diverging)
 
     def at(self, weights: Floats, tolerance: float = TOLERANCE) -> Fit:
-        if weights is self.weights or (
-            (weights[:64] == self.weights[:64]).all() and np.array_equal(weights, self.weights)
-        ):
+        if same_weights(weights, self.weights):
             return self.fit
         try:
             return self._fitted(

@@ -1,18 +1,20 @@
 """The options that every estimator takes, and the one place where they turn a statistic into estimates."""
 
-from collections.abc import Callable, Iterable, Mapping
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Executor
+from contextlib import contextmanager
 from functools import cached_property, partial
 from typing import Any, Literal, TypeAlias, TypedDict
 
 import numpy as np
 import polars as pl
 
-from sojourn.arrays import Array, Codes, Floats, Index, select
+from sojourn.arrays import Array, Codes, Floats, Index, members, select
 from sojourn.data.frames import Role, Roles, amounts, any_missing, columns, describe, encode_rows, missing
 from sojourn.data.source import Data, Source
 from sojourn.data.spells import Spells
-from sojourn.errors import DataError, FitError, choose, count, listing, number, unknown, warn
+from sojourn.errors import DataError, FitError, SojournWarning, choose, count, listing, number, unknown, warn
 from sojourn.inference import replicates
 from sojourn.inference.covariance import Computed, Covariance
 from sojourn.inference.design import Design, independent_persons, sampling_units
@@ -136,6 +138,20 @@ class Sample:
         """From one value a row of the input to one a spell."""
         return select(values, self.source.rows)
 
+    def positions(self, rows: Index | None) -> Index | None:
+        """From rows of the input to positions among the spells."""
+        own = self.source.rows
+        return rows if own is None or rows is None else None if rows is own else np.searchsorted(own, rows)
+
+    @contextmanager
+    def quietly(self) -> Iterator[None]:
+        """For estimating again what has been reported on already."""
+        notes = list(self.notes)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", SojournWarning)
+            yield
+        self.notes = notes
+
     def complete(self, columns: Iterable[pl.Series], eligible: Index | None = None) -> Index | None:
         """The positions, among those `eligible`, at which none of some columns is missing; None for all."""
         absent = {series.name: select(missing(series), eligible) for series in columns if any_missing(series)}
@@ -170,10 +186,9 @@ class Sample:
         codes, groups = self.groups(of_input(within))
         if codes is None:
             return Domains([(of_input(within), index(within))])
-        order = np.argsort(codes.astype(np.uint16) if groups.height < 2**16 else codes, kind="stable")
-        members = np.split(order if within is None else within[order], np.cumsum(np.bincount(codes))[:-1])
         parts = []
-        for positions, keys in zip(members, groups.iter_rows(named=True), strict=True):
+        for own, keys in zip(members(codes), groups.iter_rows(named=True), strict=True):
+            positions = own if within is None else within[own]
             try:
                 parts.append((of_input(positions), index(positions)))
             except (DataError, FitError) as error:

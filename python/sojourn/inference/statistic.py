@@ -88,12 +88,7 @@ def linearised(
     """A covariance from influence values, a few directions at a time."""
 
     def block(chosen: Any, whole: bool) -> Floats:
-        along = (
-            np.equal.outer(np.arange(size), chosen).astype(float)
-            if directions is None
-            else directions[:, chosen]
-        )
-        values = np.ascontiguousarray(influence(np.ascontiguousarray(along)), dtype=float)
+        values = np.ascontiguousarray(influence(unit_directions(size, chosen, directions)), dtype=float)
         if values.shape != (len(weights), len(chosen)):
             raise FitError(
                 f"influence() gave shape {values.shape}, not rows by directions {len(weights), len(chosen)}."
@@ -103,6 +98,18 @@ def linearised(
     return in_blocks(
         block, size if directions is None else directions.shape[1], max(len(weights), size), full
     )
+
+
+def unit_directions(size: int, chosen: Index, directions: Floats | None) -> Floats:
+    """Some columns of the directions, which by default pick out each estimate."""
+    if directions is None:
+        return np.equal.outer(np.arange(size), chosen).astype(float)
+    return np.ascontiguousarray(directions[:, chosen])
+
+
+def same_weights(first: Floats, second: Floats) -> bool:
+    """Whether two vectors are equal; quick where they are one object, or differ early."""
+    return first is second or (bool((first[:64] == second[:64]).all()) and np.array_equal(first, second))
 
 
 def shaped(flat: Floats, full: bool) -> Floats:
@@ -139,15 +146,8 @@ class Domains(Statistic):
         self.parts = list(parts)
         self.sizes = [part.keys.height for _, part in self.parts]
         self.scale = self.parts[0][1].scale
-        self.keys = pl.concat([part.keys for _, part in self.parts], how="vertical_relaxed")
-        self.groups = groups = pl.DataFrame() if groups is None else groups
-        if groups.width:
-            refuse_clash(groups.columns, self.keys.columns)
-            self.keys = self.repeat(groups).hstack(self.keys)
-
-    def repeat(self, frame: pl.DataFrame) -> pl.DataFrame:
-        """From one row a part to one an estimate."""
-        return frame[np.repeat(np.arange(len(self.sizes)), self.sizes)]
+        self.groups = pl.DataFrame() if groups is None else groups
+        self.keys = with_groups(self.groups, [part.keys for _, part in self.parts])
 
     def each_df(self, sizes: Floats) -> Floats:
         """The model's degrees of freedom for each estimate."""
@@ -201,6 +201,15 @@ class Domains(Statistic):
             for rows, part in self.parts
         ]
         return np.concatenate(each)
+
+
+def with_groups(groups: pl.DataFrame, tables: Sequence[pl.DataFrame]) -> pl.DataFrame:
+    """One table for each group, stacked, with the groups' keys in front."""
+    table = pl.concat(tables, how="vertical_relaxed")
+    if not groups.width:
+        return table
+    refuse_clash(groups.columns, table.columns)
+    return groups[np.repeat(np.arange(len(tables)), [own.height for own in tables])].hstack(table)
 
 
 def refuse_clash(groups: Sequence[str], others: Sequence[str]) -> None:

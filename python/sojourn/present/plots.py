@@ -9,9 +9,10 @@ from matplotlib.figure import Figure
 
 from sojourn.data.frames import column
 from sojourn.errors import DataError, choose, unknown
+from sojourn.estimators.curve import Curve
 from sojourn.estimators.life_table import LifeTable
 from sojourn.inference.result import Result
-from sojourn.present.curves import plot_lines, plot_stacked
+from sojourn.present.curves import plot_lines, plot_stacked, plot_steps
 from sojourn.present.points import plot_points
 from sojourn.present.rates import clocks_of, plot_cells
 
@@ -49,6 +50,19 @@ def _draw(
     if "time" in result.keys and kind != "points":
         return plot_lines(result, table)
     return plot_points(result, table, log=bool(log))
+
+
+@_draw.register
+def _curve(result: Curve, where: pl.Expr | None, *, kind: str = "lines", at_risk: bool = True) -> Figure:
+    choose(
+        "kind",
+        kind,
+        ("lines", "stacked") if result._scale == "logit" and "state" in result.keys else ("lines",),
+    )
+    table = chosen(result._path(), where)
+    if kind == "stacked":
+        return plot_stacked(result, table, clock=result.clock, steps=True)
+    return plot_steps(result, table, at_risk)
 
 
 @_draw.register

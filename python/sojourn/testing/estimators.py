@@ -58,7 +58,7 @@ def check_estimator(estimator: Estimator) -> None:
         if estimator.takes == "rates":
             found = rates(example_spells(frame), breaks={"time": [0, 1, 6]}, by="group", **options)
             return estimator.function(found, **estimator.example)
-        data = example_spells(frame) if estimator.takes == "spells" else frame
+        data = example_spells(frame) if estimator.takes in ("spells", "either") else frame
         return estimator.function(
             *[data] * (estimator.takes != "nothing"), **{**estimator.example, **options}
         )

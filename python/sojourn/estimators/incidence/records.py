@@ -1,0 +1,122 @@
+"""Cohorts from person records, which can be evaluated at any weights."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from sojourn.arrays import Codes, Floats, Index, ratio, select
+from sojourn.data.histories import Histories
+from sojourn.data.spells import Spells
+from sojourn.errors import DataError, listing
+from sojourn.estimators.curve import Window
+from sojourn.estimators.flows import Recursive
+from sojourn.estimators.incidence.cohort import Cohort
+from sojourn.estimators.layout import Layout
+from sojourn.estimators.risk import NONE, RiskSets, outcomes
+from sojourn.inference.sample import Sample
+
+
+@dataclass(frozen=True)
+class Records:
+    """The living states of some spells: those that have any. A move to another is an exit from the cohort."""
+
+    layout: Layout
+    window: Window
+    outcome: Codes
+    opening: Codes
+    moves: Codes
+
+    @classmethod
+    def of(
+        cls, spells: Spells, sample: Sample, clock: str, start: object, initial: object, ends: object
+    ) -> "Records":
+        if initial is not None or ends is not None:
+            raise DataError("initial= and ends= are for aggregate data; spells show where everyone starts.")
+        living = spells.occupied
+        edges = tuple((a, b) for a, b in spells.transitions if a in living and b in living)
+        if not edges:
+            raise DataError(
+                f"The spells have no transition between living states ({listing(map(repr, living))}). The "
+                "method needs everyone's time alive, so each state that the living can be in must have "
+                "spells."
+            )
+        window = Window.of(spells, clock, None, start)
+        opens = (window.entry <= window.origin + window.tolerance) & (
+            window.exit > window.origin + window.tolerance
+        )
+        person = None if sample.source.person is None else sample.own(sample.source.person)
+        pairs = Histories.link(person, spells.entry, spells.exit, np.ones(len(spells), bool))
+        continues = pairs.flag(
+            np.abs(window.entry[pairs.later] - window.exit[pairs.earlier]) <= window.tolerance
+        )
+        late = np.zeros(sample.source.frame.height, bool)
+        late[select(np.arange(len(late)), sample.source.rows)] = (
+            window.entry > window.origin + window.tolerance
+        ) & ~continues
+        advice = (
+            "The method needs a closed cohort: leave them out, or pass a start= by which all have entered."
+        )
+        sample.source.names.refuse(
+            late, f"Someone joins the cohort after its start on the clock {clock!r}", advice
+        )
+        places = np.array([living.index(s) if s in living else NONE for s in spells.states], np.uint32)
+        moves = np.array([[living.index(state) for state in edge] for edge in edges], np.uint32)
+        layout = Layout(living, edges, tuple(sample.by.columns), (clock,), spells.dated)
+        return cls(
+            layout, window, outcomes(spells, edges), np.where(opens, places[spells.state], NONE), moves
+        )
+
+    def index(self, rows: Index | None, extra: Floats) -> RiskSets:
+        """Risk sets with a step at every exit, so that the number alive is constant within each."""
+        ends, window = self.window.ends(rows), self.window
+        steps = np.concatenate([ends[1], extra, [window.origin + 4 * window.tolerance]])
+        steps = steps[steps > window.origin + window.tolerance]
+        return RiskSets(
+            ends,
+            select(self.outcome, rows),
+            [0] * len(self.moves),
+            window.tolerance,
+            start=window.origin,
+            extra=steps,
+        )
+
+
+class FromRecords(Recursive):
+    """A statistic of one group's records. The shares of the living follow its own values among the
+    dimensions.
+    """
+
+    def __init__(
+        self, records: Records, rows: Index | None, sets: RiskSets, times: Floats, labels: pl.DataFrame
+    ) -> None:
+        super().__init__(sets, times, labels)
+        self.opening, self.moves = select(records.opening, rows), records.moves
+        self.start, self.states = records.window.origin, len(records.layout.states)
+
+    def cohort(self, weights: Floats, squares: Floats | None = None) -> Cohort:
+        at_risk, events = self.sums(weights)
+        alive, sets, opening = at_risk[:, 0], self.sets, self.opening_weights(weights, self.states)
+        mean_weight = (
+            1.0
+            if squares is None
+            else float(ratio(self.opening_weights(squares, self.states).sum(), opening.sum(), 1.0))
+        )
+        exits = np.maximum(-np.diff(alive, append=0), 0)
+        return Cohort(
+            self.start,
+            sets.times,
+            alive,
+            exits,
+            sets.jump_time,
+            sets.jump_kind,
+            events,
+            self.moves,
+            opening,
+            mean_weight=mean_weight,
+        )
+
+    def opening_influence(self, weights: Floats, dimensions: int) -> Floats:
+        opening = self.opening_weights(weights, self.states)
+        influence = ratio(np.eye(self.states) - ratio(opening, opening.sum(), 0.0), opening.sum(), 0.0)
+        return np.hstack([np.zeros((self.states, dimensions - self.states)), influence])

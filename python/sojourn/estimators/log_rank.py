@@ -1,0 +1,242 @@
+"""Weighted log-rank tests."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar, Literal, Unpack
+
+import numpy as np
+import polars as pl
+
+from sojourn.arrays import Floats, Index, members, ratio, select
+from sojourn.data.frames import Role, Roles, columns, encode, encode_rows, select_rows
+from sojourn.data.spells import Spells, require_spells
+from sojourn.data.times import Time
+from sojourn.errors import DataError, FitError, choose, number
+from sojourn.estimators.curve import Window
+from sojourn.estimators.risk import Focus, RiskSets
+from sojourn.inference import contrasts
+from sojourn.inference.covariance import Covariance, Matrix, identity
+from sojourn.inference.result import Result
+from sojourn.inference.sample import Options, Sample
+from sojourn.inference.statistic import Statistic
+
+MOST_GROUPS = 200
+_POWERS = {"log-rank": 0.0, "tarone-ware": 0.5, "gehan": 1.0}
+
+
+class LogRank(Result):
+    """For each group, its ``observed`` less its ``expected`` events, as a share of all events.
+
+    Attributes
+    ----------
+    test : polars.DataFrame
+        The test that all groups have the same hazard: ``statistic, df, denominator_df, p_value``.
+    """
+
+    test: pl.DataFrame
+    _tables: ClassVar = {"test": "Test of equal hazards"}
+
+
+@dataclass(frozen=True)
+class _Table:
+    """One stratum's sums, by event time and group, and the emphasis on each time."""
+
+    at_risk: Floats
+    events: Floats
+    emphasis: Floats
+    survival: Floats
+
+    @property
+    def total(self) -> Floats:
+        return np.asarray(self.at_risk.sum(axis=1))
+
+    @property
+    def hazard(self) -> Floats:
+        return ratio(self.events.sum(axis=1), self.total, 0.0)
+
+    @property
+    def shares(self) -> Floats:
+        return ratio(self.at_risk, self.total[:, None], 0.0)
+
+    @property
+    def excess(self) -> Floats:
+        return self.events - self.at_risk * self.hazard[:, None]
+
+
+class Excess(Statistic):
+    """Emphasised sums of observed less expected events, over the emphasised sum of all events."""
+
+    def __init__(
+        self,
+        levels: pl.Series,
+        strata: Sequence[tuple[Index | None, RiskSets]],
+        powers: tuple[float, float, float],
+    ) -> None:
+        self.keys, self.strata, self.powers = levels.to_frame(), strata, powers
+
+    def tables(self, weights: Floats) -> list[_Table]:
+        (rho, gamma, size), tables = self.powers, []
+        for rows, sets in self.strata:
+            at_risk, jumps = sets.sums(select(weights, rows))
+            events, total = sets.by_kind(jumps), at_risk.sum(axis=1)
+            survival = np.cumprod(np.append(1.0, 1 - ratio(events.sum(axis=1), total, 0.0)))[:-1].clip(0, 1)
+            tables.append(
+                _Table(at_risk, events, survival**rho * (1 - survival) ** gamma * total**size, survival)
+            )
+        return tables
+
+    @staticmethod
+    def observed(tables: Sequence[_Table]) -> Floats:
+        return np.asarray(sum(table.emphasis @ table.events for table in tables))
+
+    def estimate(self, weights: Floats) -> Floats:
+        tables = self.tables(weights)
+        return ratio(
+            np.asarray(sum(table.emphasis @ table.excess for table in tables)), self.observed(tables).sum()
+        )
+
+    def influence(self, weights: Floats, directions: Floats) -> Floats:
+        (rho, gamma, size), tables = self.powers, self.tables(weights)
+        scale, centre = self.observed(tables).sum(), self.estimate(weights) @ directions
+        values = np.zeros((len(weights), directions.shape[1]))
+        for (rows, sets), table in zip(self.strata, tables, strict=True):
+            emphasis, hazard, inverse = (
+                a[:, None, None] for a in (table.emphasis, table.hazard, ratio(1.0, table.total, 0.0))
+            )
+            distance = directions - (table.shares @ directions)[:, None]
+            # Each time's term also moves with its emphasis: through the pooled survival, and the total at
+            # risk.
+            term = (
+                emphasis * (table.excess @ directions - np.outer(table.events.sum(axis=1), centre))[:, None]
+            )
+            elasticity = (rho - gamma * ratio(table.survival, 1 - table.survival, 0.0))[:, None, None]
+            later = np.cumsum((term * elasticity)[::-1], axis=0)[::-1] - term * elasticity
+            by_hazard = -ratio(later, 1 - hazard, 0.0) * inverse
+            by_events = emphasis * (distance - centre) + by_hazard
+            by_risk = -hazard * (emphasis * distance + by_hazard) + size * term * inverse
+            values[slice(None) if rows is None else rows] = sets.pull_back(
+                by_risk, by_events[sets.jump_time, sets.jump_kind]
+            )
+        return ratio(values, scale, 0.0)
+
+    def model_covariance(self, weights: Floats, squares: Floats) -> Covariance:
+        """Hypergeometric, under the hypothesis that the hazards are equal."""
+        tables, total = self.tables(weights), np.zeros(2 * (self.keys.height,))
+        for (rows, sets), table in zip(self.strata, tables, strict=True):
+            squared, shares = sets.sums(select(squares, rows))[0], table.shares
+            size = ratio(table.total**2, squared.sum(axis=1), 0.0)
+            spread = (
+                squared
+                * (
+                    table.emphasis**2
+                    * table.hazard
+                    * (1 - table.hazard)
+                    * np.where(size > 1 + 1e-9, ratio(size, size - 1), 0.0)
+                )[:, None]
+            )
+            mixed = spread.T @ shares
+            total += (
+                np.diag(spread.sum(axis=0))
+                - mixed
+                - mixed.T
+                + shares.T @ (shares * spread.sum(axis=1)[:, None])
+            )
+        return Matrix(ratio(total, self.observed(tables).sum() ** 2))
+
+
+def log_rank(
+    spells: Spells,
+    *,
+    group: Role,
+    state: str | Sequence[str] | None = None,
+    to: str | Sequence[str] | None = None,
+    clock: str = "time",
+    start: Time | None = None,
+    strata: Roles | None = None,
+    rho: float = 0.0,
+    gamma: float = 0.0,
+    kind: Literal["log-rank", "tarone-ware", "gehan"] = "log-rank",
+    **options: Unpack[Options],
+) -> LogRank:
+    """Test whether groups have the same hazard.
+
+    Parameters
+    ----------
+    group
+        The column whose levels are compared.
+    state, to
+        The transition, as in `cox`.
+    clock, start
+        As in `nelson_aalen`.
+    strata
+        Compare only within these columns' levels.
+    rho, gamma
+        Each time counts by S^rho (1 - S)^gamma, with S the pooled survival just before it (Fleming and
+        Harrington).
+    kind
+        "gehan" counts each time by the number at risk too, and "tarone-ware" by its square root.
+    """
+    choose("kind", kind, tuple(_POWERS))
+    if min(number("rho", rho), number("gamma", gamma)) < 0:
+        raise DataError("rho= and gamma= must not be negative.")
+    sample, window = (
+        Sample(require_spells(spells, "log_rank"), options),
+        Window.of(spells, clock, None, start),
+    )
+    focus, series = Focus.of(spells, state, to, clock), spells.column(group, "group")
+    layers = [select_rows(s, sample.source.rows) for s in columns(sample.source.frame, strata, "strata")]
+    within = sample.complete([series, *layers], focus.rows)
+
+    def index(rows: Index | None) -> Excess:
+        codes, levels = encode(select_rows(series, rows))
+        if not 2 <= len(levels) <= MOST_GROUPS:
+            raise DataError(
+                f"A log-rank test compares 2 to {MOST_GROUPS} groups, but {series.name!r} has "
+                f"{len(levels):,}."
+            )
+        (entry, exit), outcome = window.ends(rows), focus.events(rows) * (codes + 1)
+
+        def risk_sets(own: Index | None) -> RiskSets:
+            ends = select(entry, own), select(exit, own)
+            return RiskSets(
+                ends,
+                select(outcome, own),
+                range(len(levels)),
+                window.tolerance,
+                set=select(codes, own),
+                sets=len(levels),
+                start=window.start,
+            )
+
+        parts: Sequence[Index | None] = (
+            members(encode_rows(pl.DataFrame([select_rows(s, rows) for s in layers]))[0])
+            if layers
+            else [None]
+        )
+        return Excess(levels, [(own, risk_sets(own)) for own in parts], (rho, gamma, _POWERS[kind]))
+
+    statistic = sample.split(index, within)
+    estimates = sample.infer(statistic)
+    if np.isnan(estimates.values).any():
+        raise FitError("There is no event to compare the groups on.")
+    observed = [
+        part.observed(part.tables(select(sample.weights, rows)))
+        for rows, part in statistic.parts
+        if isinstance(part, Excess)
+    ]
+    totals = np.repeat([own.sum() for own in observed], statistic.sizes)
+    extra = pl.DataFrame(
+        {
+            "observed": np.concatenate(observed),
+            "expected": np.concatenate(observed) - estimates.values * totals,
+        }
+    )
+    result = LogRank(f"Log-rank test of {focus.name}", statistic.keys, estimates, sample.notes, extra=extra)
+    tests = pl.DataFrame()
+    if estimates.covariance is not None:
+        blocks = np.split(np.arange(statistic.keys.height), np.cumsum(statistic.sizes)[:-1])
+        tests = pl.concat(
+            contrasts.wald(estimates.combine(identity(statistic.keys.height)[:, block])) for block in blocks
+        )
+    result.test = statistic.groups.hstack(tests) if statistic.groups.width else tests
+    return result
