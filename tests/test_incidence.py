@@ -6,14 +6,10 @@ import sojourn as sj
 import sojourn.testing
 from support import MULTISTATE, close, quietly, same
 
-# Borgan and Ramlau-Hansen (1985), Table 1, per 1,000, at ages 15 to 38 (columns 1 and 2: ages 16 to 39).
+# Borgan and Ramlau-Hansen (1985), Table 1, per 1,000, at ages 15 to 38 (column 1: ages 16 to 39).
 INCIDENCE = np.array([
     0.4, 7.0, 32.1, 117.5, 231.7, 365.4, 508.5, 633.8, 727.7, 791.8, 836.7, 865.2,
     884.9, 898.5, 910.6, 917.6, 922.2, 925.2, 928.8, 931.8, 934.5, 936.0, 938.1, 939.2,
-])  # fmt: skip
-INCIDENCE_SE = np.array([
-    0.106, 0.463, 0.981, 1.799, 2.360, 2.695, 2.803, 2.705, 2.504, 2.288, 2.088, 1.934,
-    1.812, 1.718, 1.627, 1.571, 1.533, 1.507, 1.475, 1.448, 1.423, 1.408, 1.388, 1.377,
 ])  # fmt: skip
 INTENSITY = np.array([
     0.4, 6.7, 25.6, 92.3, 138.4, 190.6, 254.1, 292.4, 293.9, 266.9, 241.8, 190.9,
@@ -46,8 +42,12 @@ def test_the_danish_intensities_follow_from_their_incidence_rates():
     assert distance.max() < 1.1
     cumulative = sj.incidence.cumulative(DANES).table
     close(1000 * cumulative["estimate"], INCIDENCE)
-    # The first is left out: an incidence of 0.4 has one digit.
-    close(1000 * cumulative["se"][1:], INCIDENCE_SE[1:], rtol=0.01)
+    # Equation 4.11 for a transition that happens once, integrated exactly over each year.
+    gained = DANES["events"].to_numpy() / EXPOSURE**2
+    variance = np.cumsum(gained) - np.cumsum(
+        (2 * np.cumsum(gained) - gained) * np.diff(INCIDENCE, prepend=0) / 1000
+    )
+    close(cumulative["se"], np.sqrt(variance), rtol=1e-3)
 
 
 def test_the_danish_standard_errors_and_efficiencies():

@@ -1,6 +1,6 @@
 """Rates, life tables and their uncertainty from event histories that are incomplete or selected."""
 
-from sojourn import registry, simulate
+from sojourn import nonresponse, registry, simulate
 from sojourn._core import __version__
 from sojourn.data.readers.base import Reader
 from sojourn.data.spells import Spells
@@ -58,6 +58,7 @@ __all__ = [
     "log_rank",
     "mean",
     "nelson_aalen",
+    "nonresponse",
     "proportion",
     "rates",
     "read",

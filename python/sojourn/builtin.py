@@ -4,8 +4,9 @@ import sojourn as sj
 from sojourn.data.readers.columnar import Arrow, Parquet
 from sojourn.data.readers.delimited import Delimited
 
-_GRID = {"breaks": {"time": [0, 1, 4]}}
+_GRID: dict[str, object] = {"breaks": {"time": [0, 1, 4]}}
 _TIMES: dict[str, object] = {"times": [1.5, 3]}
+_THEORY = {"intensities": {"birth": 0.1}, "response": {"birth": 0.9}, "survivor_response": 0.8, "n": 100}
 _CLOSED = {"start": 1}
 
 
@@ -29,6 +30,21 @@ def sojourn_estimators() -> dict[str, sj.Estimator]:
         ),
         "incidence_efficiency": sj.Estimator(
             sj.incidence.efficiency, "nothing", {"intensity": [0.1, 0.2], "mortality": [0.01, 0.02]}
+        ),
+        "nonresponse_expected_bias": sj.Estimator(sj.nonresponse.expected_bias, "nothing", _THEORY),
+        "nonresponse_bounds": sj.Estimator(
+            sj.nonresponse.bounds, "nothing", {"response": 0.9, "survivor_response": 0.8}
+        ),
+        "nonresponse_audit": sj.Estimator(
+            sj.nonresponse.audit, "spells", {"responded": "responded", **_GRID}
+        ),
+        "nonresponse_adjust": sj.Estimator(
+            sj.nonresponse.adjust,
+            "spells",
+            {"ratios": {"ill": 1.3, "dead": 0.8}, "method": "iterative", **_GRID},
+        ),
+        "nonresponse_sensitivity": sj.Estimator(
+            sj.nonresponse.sensitivity, "spells", {"grid": {"ill": [1, 1.3]}, **_GRID}
         ),
         "life_table": sj.Estimator(sj.life_table, "rates", {"times": [1, 2.5]}),
         "compare_rates": sj.Estimator(sj.compare_rates, "rates", {"group": "group", "levels": ["a", "b"]}),

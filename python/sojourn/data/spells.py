@@ -11,7 +11,7 @@ import polars as pl
 from sojourn.arrays import Codes, Flags, Floats, Index
 from sojourn.data import events, states, times
 from sojourn.data.dates import Dates
-from sojourn.data.frames import Role, Rows, Table, as_frame, column, encode, select_rows
+from sojourn.data.frames import Role, Rows, Table, as_frame, column, encode, select_rows, truths
 from sojourn.data.frames import missing as is_missing
 from sojourn.data.histories import Histories
 from sojourn.data.states import CENSORED, Outcomes
@@ -302,6 +302,25 @@ class Spells:
         for name in ("entry", "exit", "began", "state", "to"):
             setattr(part, name, getattr(self, name)[rows])
         part._origins = {name: origin[rows] for name, origin in self._origins.items()}
+        return part
+
+    def filter(self, condition: Role) -> Self:
+        """The spells for which a column or an expression is true. The rest remain part of any design."""
+        keep = truths(self._source, condition, "filter", self._names)
+        if not (keep := self._kept(keep)).any():
+            raise DataError("No spell is left after the filter.")
+        return self.take(np.flatnonzero(keep))
+
+    def _alone(self, **columns: pl.Series) -> Self:
+        """These spells as a whole sample, without the rows that were left out, and with more columns."""
+        part = self.take(np.arange(len(self)))
+        part._source, part._rows, part.notes = (
+            self._kept(self._source).with_columns(**columns),
+            None,
+            list(self.notes),
+        )
+        part._names = Rows(None if self._names.ids is None else self._kept(self._names.ids))
+        part._person = None if part._names.ids is None else _persons(part._names.ids)
         return part
 
     @cached_property

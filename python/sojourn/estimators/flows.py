@@ -92,9 +92,7 @@ class Flows:
         )
 
     def visible(self, variances: Floats) -> Floats:
-        """The variances of the curve itself. What is left where it reaches 0 or 1 is rounding error."""
-        own = variances.reshape(-1, self.dimensions)[:, : self.shown].ravel()
-        return np.where(own > 1e-13 * np.maximum.accumulate(own), own, 0.0)
+        return variances.reshape(-1, self.dimensions)[:, : self.shown].ravel()
 
     def sensitivities(self, directions: Floats, innovations: Innovations | None = None) -> list[Floats]:
         """Derivatives with respect to the weights at risk, the events, the initial values and the

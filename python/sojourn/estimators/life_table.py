@@ -17,7 +17,7 @@ from sojourn.estimators.process import Model
 from sojourn.estimators.rates import Rates, require_rates
 from sojourn.inference.covariance import Combinations, block_diagonal, combinations
 from sojourn.inference.estimates import Estimates
-from sojourn.inference.replicates import Replicated
+from sojourn.inference.replicates import report
 from sojourn.inference.result import Result
 from sojourn.inference.statistic import refuse_clash
 
@@ -104,8 +104,7 @@ class LifeTable(Result):
                 "breaks on a common step, such as whole years, make it smaller.",
             )
         estimates = recursion.propagate(self._rates, probabilities, sojourn_times=False)
-        if isinstance(estimates.covariance, Replicated):
-            estimates.covariance.report(notes)
+        report(estimates.covariance, notes)
         title = f"State probabilities from {model.clock} {model.show(model.start.positions[0], model.clock)}"
         super().__init__(title, _keys(model, times.labels), estimates, notes, scale="logit")
 

@@ -238,17 +238,22 @@ def tabulate(
         [sample.weights] if sample.sampling is None else [sample.weights, sample.squares, sample.sizes]
     )
     statistic = OccurrenceExposure(grid, groups, [sample.own(weights) for weights in weightings])
-    if statistic.outside.any():
-        exposure, events = statistic.outside
+    note_outside(spells, grid, statistic.outside, statistic.keys.height, sample)
+    return statistic
+
+
+def note_outside(spells: Spells, grid: Grid, outside: Floats, rows: int, sample: Sample) -> None:
+    """Say what exposure and events the grid leaves out."""
+    if outside.any():
+        exposure, events = outside
         unit = "years" if spells.dated else "time units"
         held = (
             f"{count(events, 'event')} and {exposure:,.6g} {unit} of "
-            f"exposure{' (unweighted)' * (len(weightings) > 1)}"
+            f"exposure{' (unweighted)' * (sample.sampling is not None)}"
         )
-        if not statistic.keys.height:
+        if not rows:
             raise DataError(f"All the data lie outside the breaks: {held}. {_ranges(spells, grid)}")
         warn(sample.notes, f"Time outside the breaks was left out: {held}.")
-    return statistic
 
 
 def _ranges(spells: Spells, grid: Grid) -> str:

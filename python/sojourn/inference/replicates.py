@@ -60,18 +60,21 @@ class Replicated(Covariance):
         values = evaluate(partial(_of_row, function, self.values), len(self.values), len(full), self.executor)
         return replace(self, full=full, values=values)
 
-    def report(self, notes: list[str]) -> None:
-        if self.failures.any():
-            failed = int((~np.isfinite(self.values) & np.isfinite(self.full)).any(axis=1).sum())
-            warn(
-                notes,
-                f"{failed:,} of {count(len(self.values), 'replicate')} failed or emptied a cell, which "
-                f"affects {count(np.count_nonzero(self.failures), 'estimate')} (see `failed_replicates`). "
-                "Their standard errors rest on the other replicates, and may be too small.",
-            )
-
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"executor": None}
+
+
+def report(covariance: Covariance | None, notes: list[str]) -> None:
+    """Warn of any replicates that failed."""
+    if isinstance(covariance, Replicated) and covariance.failures.any():
+        failed = (~np.isfinite(covariance.values) & np.isfinite(covariance.full)).any(axis=1).sum()
+        warn(
+            notes,
+            f"{failed:,} of {count(len(covariance.values), 'replicate')} failed or emptied a cell, which "
+            f"affects {count(np.count_nonzero(covariance.failures), 'estimate')} (see "
+            "`failed_replicates`). Their standard errors rest on the other replicates, and may be too "
+            "small.",
+        )
 
 
 def _of_row(function: Callable[[Floats], Floats], values: Floats, row: int) -> Floats:

@@ -176,7 +176,10 @@ class Result:
 
     def _details(self) -> dict[str, pl.DataFrame]:
         """The further tables that are shown with this one, by their titles."""
-        return {self._tables[name]: getattr(self, name) for name in self._tables if name not in self._unshown}
+        tables = {
+            title: getattr(self, name) for name, title in self._tables.items() if name not in self._unshown
+        }
+        return {title: table for title, table in tables.items() if table.height}
 
     def __repr__(self) -> str:
         lines = [self.title, self._heading(), display.as_text(self.table, self.keys)]

@@ -261,7 +261,7 @@ class Sample:
         one = partial(_replicate, statistic, self.weighting, start, plan.multipliers)
         drawn = replicates.evaluate(one, len(plan.scales), len(values), self.executor)
         covariance = Replicated(values, drawn, plan.scales, plan.centre_on_mean, plan.random, self.executor)
-        covariance.report(self.notes)
+        replicates.report(covariance, self.notes)
         return Estimates(values, covariance, plan.description, self.level, plan.df, plan.percentile)
 
 

@@ -12,7 +12,9 @@ from sojourn.errors import DataError, choose, unknown
 from sojourn.estimators.curve import Curve
 from sojourn.estimators.life_table import LifeTable
 from sojourn.inference.result import Result
+from sojourn.nonresponse import Audit, Sensitivity
 from sojourn.present.curves import plot_lines, plot_stacked, plot_steps
+from sojourn.present.nonresponse import plot_sensitivity, plot_sources
 from sojourn.present.points import plot_points
 from sojourn.present.rates import clocks_of, plot_cells
 
@@ -63,6 +65,19 @@ def _curve(result: Curve, where: pl.Expr | None, *, kind: str = "lines", at_risk
     if kind == "stacked":
         return plot_stacked(result, table, clock=result.clock, steps=True)
     return plot_steps(result, table, at_risk)
+
+
+@_draw.register
+def _audit(result: Audit, where: pl.Expr | None, *, kind: str = "rates", x: str | None = None) -> Figure:
+    choose("kind", kind, ("rates", "bias"))
+    if kind == "bias":
+        return plot_cells(result, chosen(result.table, where), kind="steps", x=x)
+    return plot_sources(result, chosen(result.table, where), x)
+
+
+@_draw.register
+def _sensitivity(result: Sensitivity, where: pl.Expr | None, *, x: str | None = None) -> Figure:
+    return plot_sensitivity(result, chosen(result.table, where), x)
 
 
 @_draw.register

@@ -1,7 +1,5 @@
 """Rates as steps with bands, and as a Lexis surface."""
 
-from typing import Any
-
 import numpy as np
 import polars as pl
 from matplotlib.collections import PolyCollection
@@ -55,7 +53,7 @@ def plot_cells(
     transition = [key for key in result.keys if key in ("state", "to")]
     if kind is None and len(clocks) > 1 and "exposure" in table.columns:
         lines = max(
-            len(_lines(result, part, transition, x)[1]) for _, part in canvas.split(table, transition)
+            len(cell_lines(result, part, transition, x)[1]) for _, part in canvas.split(table, transition)
         )
         kind = "lexis" if lines > MOST_LINES or y is not None else "steps"
     return (
@@ -65,7 +63,7 @@ def plot_cells(
     )
 
 
-def _lines(
+def cell_lines(
     result: Result, part: pl.DataFrame, transition: list[str], x: str | None
 ) -> tuple[str | None, list[tuple[str, pl.DataFrame]]]:
     own = clocks_of(result, part)
@@ -83,16 +81,10 @@ def _steps(
     figure, axes = canvas.panels(len(parts), result.title)
     signed = result._scale == "identity"
     for panel, (title, part) in zip(axes, parts, strict=True):
-        along, lines = _lines(result, part, transition, x)
+        along, lines = cell_lines(result, part, transition, x)
         handles = []
         for colour, (_, line) in zip(canvas.colours(len(lines)), lines, strict=True):
-            line = line.sort(along) if along else line
-            lower, upper = _edges(line, along) if along else (np.zeros(1), np.ones(1))
-            apart = np.append(lower[1:] > upper[:-1], False)
-            across = np.column_stack([lower, upper, upper]).ravel()
-            estimate, low, high = (
-                _stair(canvas.floats(line, name), apart) for name in ("estimate", "lower", "upper")
-            )
+            across, estimate, low, high = stairs(line, along, "estimate", "lower", "upper")
             handles += panel.plot(
                 across,
                 np.where(estimate > 0, estimate, np.nan) if log else estimate,
@@ -116,8 +108,16 @@ def _steps(
     return figure
 
 
-def _stair(values: Floats, apart: Any) -> Floats:
-    return np.column_stack([values, values, np.where(apart, np.nan, values)]).ravel()
+def stairs(line: pl.DataFrame, along: str | None, *names: str) -> list[Floats]:
+    """The corners of a step function, and some columns' values at them, with a break at each gap."""
+    line = line.sort(along) if along else line
+    lower, upper = _edges(line, along) if along else (np.zeros(1), np.ones(1))
+    apart, columns = np.append(lower[1:] > upper[:-1], False), [canvas.floats(line, name) for name in names]
+    corners = [
+        (lower, upper, upper),
+        *((values, values, np.where(apart, np.nan, values)) for values in columns),
+    ]
+    return [np.column_stack(each).ravel() for each in corners]
 
 
 def _surface(

@@ -1,5 +1,6 @@
 """Checks that an estimator keeps the contract."""
 
+import contextlib
 import pickle
 import warnings
 from collections.abc import Callable
@@ -10,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from sojourn.arrays import Floats
-from sojourn.errors import SojournWarning
+from sojourn.errors import DataError, SojournWarning
 from sojourn.estimators.rates import rates
 from sojourn.hookspecs import Estimator
 from sojourn.inference.design import Design
@@ -145,12 +146,10 @@ def _check_variances(run: Run) -> None:
     )
     deviations = (totals - totals.mean(axis=1, keepdims=True)).reshape(24, -1)
     promise = "The linearised covariance must be the one that nudged weights give"
-    agree(linearised.vcov(), deviations.T @ deviations * 8 / 7, promise, 1e-5)
-    agree(
-        linearised.table["se"] ** 2,
-        linearised.vcov().diagonal(),
-        "The standard errors must be those of vcov()",
-    )
+    covariance = deviations.T @ deviations * 8 / 7
+    agree(linearised.table["se"] ** 2, covariance.diagonal(), promise, 1e-5)
+    with contextlib.suppress(DataError):  # A result may have standard errors alone.
+        agree(linearised.vcov(), covariance, promise, 1e-5)
 
     deleted = {
         f"replicate_{i}": pl.col("weight")

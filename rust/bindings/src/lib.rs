@@ -24,7 +24,9 @@ mod _core {
     #[pymodule_export]
     use super::life_table::{life_table, life_table_gaps, life_table_jacobian, simulate_histories};
     #[pymodule_export]
-    use super::rates::{rates_covariance, rates_influence, tabulate};
+    use super::rates::{
+        rates_covariance, rates_influence, tabulate, totals, totals_covariance, totals_influence,
+    };
     #[pymodule_export]
     use super::regression::{fit_glm, standardise};
     #[pymodule_export]

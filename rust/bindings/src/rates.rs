@@ -4,6 +4,7 @@ use numpy::IntoPyArray;
 use pyo3::prelude::*;
 use sojourn_core::grid::{Axis, Clock, Grid, Spells};
 use sojourn_core::rates::{self, RateInfluence};
+use sojourn_core::totals::TotalInfluence;
 
 use crate::arrays::{Codes, DataError, Floats, Matrix, Output, optional, raise, run, slices};
 use crate::variance::{PyUnits, by_row, covariance};
@@ -92,4 +93,26 @@ pub fn rates_influence<'py>(
     directions: Matrix<'py>,
 ) -> PyResult<Output<'py>> {
     by_row(&influence(&grid.borrow()?, &cells)?, directions)
+}
+
+#[pyfunction]
+pub fn totals<'py>(grid: PyGrid<'py>, weights: Floats<'py>) -> PyResult<Output<'py>> {
+    let (py, grid, weights) = (weights.py(), grid.borrow()?, weights.as_slice()?);
+    Ok(run(py, || sojourn_core::totals::totals(&grid, weights))?.into_pyarray(py))
+}
+
+#[pyfunction]
+pub fn totals_covariance<'py>(
+    grid: PyGrid<'py>,
+    weights: Floats<'py>,
+    units: PyUnits<'py>,
+    directions: Option<Matrix<'py>>,
+    full: bool,
+) -> PyResult<Output<'py>> {
+    covariance(&TotalInfluence(&grid.borrow()?), weights, units, directions, full)
+}
+
+#[pyfunction]
+pub fn totals_influence<'py>(grid: PyGrid<'py>, directions: Matrix<'py>) -> PyResult<Output<'py>> {
+    by_row(&TotalInfluence(&grid.borrow()?), directions)
 }

@@ -15,5 +15,6 @@ pub mod rates;
 pub mod resample;
 pub mod risk;
 pub mod simulate;
+pub mod totals;
 
 pub use error::{Error, Result};

@@ -17,17 +17,19 @@ struct Moments<'a> {
 }
 
 impl Moments<'_> {
-    /// Runs through the steps. `change` is called before the first and after each, with the number done.
+    /// Runs through the steps. `change` is called before the first and after each, with the number done,
+    /// and returns the largest square that it added: anything far below that is rounding error.
     /// Returns the variances after each number of steps in `outputs`, which is increasing.
-    fn run(flows: &Flows, outputs: &[u32], mut change: impl FnMut(usize, &mut [f64])) -> Vec<f64> {
-        let size = flows.size;
+    fn run(flows: &Flows, outputs: &[u32], mut change: impl FnMut(usize, &mut [f64]) -> f64) -> Vec<f64> {
+        let (size, mut noise) = (flows.size, 0.0f64);
         let mut moments = Moments { flows, values: vec![0.0; size * size], scratch: Vec::new() };
         let (mut result, mut outputs) =
             (Vec::with_capacity(outputs.len() * flows.dimensions), outputs.iter().peekable());
         for done in 0..=flows.steps() {
-            change(done, &mut moments.values);
+            noise = noise.max(1e-12 * change(done, &mut moments.values));
             while outputs.next_if(|&&output| output as usize == done).is_some() {
-                result.extend((0..flows.dimensions).map(|i| moments.values[i * size + i]));
+                let variances = (0..flows.dimensions).map(|i| moments.values[i * size + i]);
+                result.extend(variances.map(|variance| if variance > noise { variance } else { 0.0 }));
             }
             if outputs.peek().is_none() {
                 break;
@@ -56,14 +58,17 @@ pub fn innovation_variances(flows: &Flows, innovations: &Innovations, outputs: &
     )?;
     let mut next = 0;
     Ok(Moments::run(flows, outputs, |done, moments| {
+        let mut largest = 0.0f64;
         while innovations.after.get(next).is_some_and(|&after| after as usize == done) {
             let direction = &innovations.directions[next * flows.dimensions..][..flows.dimensions];
             for (i, a) in direction.iter().enumerate().filter(|(_, a)| **a != 0.0) {
+                largest = largest.max(innovations.variances[next] * a * a);
                 let row = moments[i * flows.size..].iter_mut().zip(direction);
                 row.for_each(|(sum, b)| *sum += innovations.variances[next] * a * b);
             }
             next += 1;
         }
+        largest
     }))
 }
 
@@ -173,6 +178,7 @@ pub fn sample_variances(flows: &Flows, sample: &Sample, outputs: &[u32]) -> Resu
     let (mut vectors, mut updated) =
         (vec![0.0; sample.factors.len() * size], vec![NONE; sample.factors.len()]);
     Ok(Moments::run(flows, outputs, |done, moments| {
+        let mut largest = 0.0f64;
         for &change in &order[done.checked_sub(1).map_or(0, |before| ends[before])..ends[done]] {
             let (row, leaving) = (change as usize / 2, change % 2 == 1);
             let (unit, weight) = (sample.unit.map_or(row, |unit| unit[row] as usize), sample.weights[row]);
@@ -193,6 +199,7 @@ pub fn sample_variances(flows: &Flows, sample: &Sample, outputs: &[u32]) -> Resu
             }
             // (z + d)(z + d)' - z z' = d m' + m d', with m halfway between the old vector and the new.
             for (i, &d) in delta.iter().enumerate().filter(|(_, d)| **d != 0.0) {
+                largest = if i < dimensions { largest.max(sample.factors[unit] * d * d) } else { largest };
                 for j in 0..size {
                     let term = sample.factors[unit] * d * (z[j] + 0.5 * delta[j]);
                     moments[i * size + j] += term;
@@ -201,5 +208,6 @@ pub fn sample_variances(flows: &Flows, sample: &Sample, outputs: &[u32]) -> Resu
             }
             z.iter_mut().zip(&delta).for_each(|(value, d)| *value += d);
         }
+        largest
     }))
 }
