@@ -75,7 +75,9 @@ def test_table_5_increases_in_error():
         1,
     )
     printed(
-        [a["technical_bias"] / b["technical_bias"] for a, b in rows], "1.18 1.18 1.18 1.18 1.16 1.17>1.177 1.18", 1
+        [a["technical_bias"] / b["technical_bias"] for a, b in rows],
+        "1.18 1.18 1.18 1.18 1.16 1.17>1.177 1.18",
+        1,
     )
 
 

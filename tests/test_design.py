@@ -29,7 +29,7 @@ def test_fertility_rates_match_survey(fertility, reference, variance, column):
         rates.table.filter(state="single"),
         reference("nsfg2002_rates").select("time", "to", "estimate", se=column),
     )
-    assert rates.df == 84
+    assert rates.design_df == 84
 
 
 def test_health_survey_matches_survey(data, reference):

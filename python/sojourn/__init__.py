@@ -1,6 +1,6 @@
 """Rates, life tables and their uncertainty from event histories that are incomplete or selected."""
 
-from sojourn import nonresponse, registry, simulate
+from sojourn import nonresponse, registry, simulate, weights
 from sojourn._core import __version__
 from sojourn.data.readers.base import Reader
 from sojourn.data.spells import Spells
@@ -65,4 +65,5 @@ __all__ = [
     "registry",
     "scan",
     "simulate",
+    "weights",
 ]

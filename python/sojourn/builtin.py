@@ -7,6 +7,7 @@ from sojourn.data.readers.delimited import Delimited
 _GRID: dict[str, object] = {"breaks": {"time": [0, 1, 4]}}
 _TIMES: dict[str, object] = {"times": [1.5, 3]}
 _THEORY = {"intensities": {"birth": 0.1}, "response": {"birth": 0.9}, "survivor_response": 0.8, "n": 100}
+_MODELS = {"outcome_model": "x", "response_model": "kind"}
 _CLOSED = {"start": 1}
 
 
@@ -46,6 +47,20 @@ def sojourn_estimators() -> dict[str, sj.Estimator]:
         "nonresponse_sensitivity": sj.Estimator(
             sj.nonresponse.sensitivity, "spells", {"grid": {"ill": [1, 1.3]}, **_GRID}
         ),
+        "nonresponse_prevalence": sj.Estimator(
+            sj.nonresponse.prevalence, "frame", {"outcome": "item", "psi": 0.5, **_MODELS}
+        ),
+        "nonresponse_selection_model": sj.Estimator(
+            sj.nonresponse.selection_model,
+            "frame",
+            {"outcome": "item", "domains": "kind", "interval": "logit", **_MODELS},
+        ),
+        "nonresponse_misclassification": sj.Estimator(
+            sj.nonresponse.misclassification,
+            "frame",
+            {"outcome": "case", "sensitivity": 0.9, "specificity": 0.95, "interval": "logit"},
+        ),
+        "weights_diagnose": sj.Estimator(sj.weights.diagnose, "frame", {"weights": "weight"}),
         "life_table": sj.Estimator(sj.life_table, "rates", {"times": [1, 2.5]}),
         "compare_rates": sj.Estimator(sj.compare_rates, "rates", {"group": "group", "levels": ["a", "b"]}),
     }
@@ -53,7 +68,13 @@ def sojourn_estimators() -> dict[str, sj.Estimator]:
 
 @sj.hookimpl
 def sojourn_weighting_schemes() -> dict[str, type[sj.WeightingScheme]]:
-    return {}
+    return {
+        "propensity": sj.weights.Propensity,
+        "classes": sj.weights.Classes,
+        "archived": sj.weights.Archived,
+        "inverse_propensity": sj.weights.InversePropensity,
+        "post_stratification": sj.weights.PostStratification,
+    }
 
 
 @sj.hookimpl

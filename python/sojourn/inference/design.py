@@ -88,6 +88,20 @@ def sampling_units(design: Design, source: Source, counts: Floats | None, notes:
     return Units(len(stratum), unit, stratum, copies, sizes, correction, designed=True)
 
 
+def within_cells(source: Source, cells: Codes, counts: Floats | None, sizes: Floats) -> Units:
+    """Persons as units and weighting cells as strata, centred on those with a weight (Copas 1999,
+    equation 3.6).
+    """
+    person = np.arange(len(cells), dtype=np.uint32) if source.person is None else source.person
+    unit = encode_rows(pl.DataFrame({"cell": cells, "person": person}))[0]
+    first = representatives(unit)
+    responding = np.bincount(cells[first], sizes[first]).astype(float)
+    correction = ratio(np.maximum(responding - 1, 0), responding, 0.0)
+    return Units(
+        len(first), unit, cells[first], _copies(source, unit, counts), responding, correction, designed=True
+    )
+
+
 def _labels(source: Source, roles: object, option: str) -> pl.DataFrame:
     frame = columns(source.frame, roles, option)
     for series in frame:

@@ -76,7 +76,7 @@ class Result:
         return self._estimates.level
 
     @property
-    def df(self) -> float:
+    def design_df(self) -> float:
         """The degrees of freedom of the intervals and tests: infinite without a design."""
         return self._estimates.df
 
@@ -168,8 +168,8 @@ class Result:
             return "No standard errors"
         df = (
             ""
-            if np.isinf(self.df) or self._estimates.own_df is not None
-            else f" on {self.df:,.0f} degrees of freedom"
+            if np.isinf(self.design_df) or self._estimates.own_df is not None
+            else f" on {self.design_df:,.0f} degrees of freedom"
         )
         kind = "percentile " * self._estimates.percentile
         return f"Variance: {self.variance}; {100 * self.level:g}% {kind}intervals{df}"

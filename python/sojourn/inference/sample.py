@@ -17,7 +17,7 @@ from sojourn.data.spells import Spells
 from sojourn.errors import DataError, FitError, SojournWarning, choose, count, listing, number, unknown, warn
 from sojourn.inference import replicates
 from sojourn.inference.covariance import Computed, Covariance
-from sojourn.inference.design import Design, independent_persons, sampling_units
+from sojourn.inference.design import Design, independent_persons, sampling_units, within_cells
 from sojourn.inference.estimates import Estimates
 from sojourn.inference.replicates import Replicated
 from sojourn.inference.resampling import Bootstrap, Resampling
@@ -208,6 +208,20 @@ class Sample:
                 variance = Bootstrap(500, seed=0)
         if variance == "none":
             return Estimates(values, None, "none", self.level)
+        if (
+            variance == "model"
+            and self.weighting is not None
+            and self.weighting.cells is not None
+            and self.design is None
+        ):
+            self._note_fixed_weights()
+            units = within_cells(self.source, self.weighting.cells, self.counts, self.sizes)
+            return Estimates(
+                values,
+                Computed(partial(statistic.covariance, self.weights, units)),
+                "within weighting cells",
+                self.level,
+            )
         if variance == "model":
             if (covariance := statistic.model_covariance(self.weights, self.squares)) is not None:
                 self._note_fixed_weights()

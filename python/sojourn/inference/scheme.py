@@ -10,7 +10,13 @@ from sojourn.arrays import Codes, Floats, Index
 from sojourn.data.frames import Role, amounts
 from sojourn.data.source import Data, Source
 from sojourn.data.spells import Spells
-from sojourn.errors import DataError, listing
+from sojourn.errors import DataError, FitError, listing
+
+
+class NoRespondents(FitError):
+    """Some cell has nobody to stand for it: a fault of the data in the sample, and a failure in a
+    replicate.
+    """
 
 
 class Weighting(ABC):
@@ -20,19 +26,23 @@ class Weighting(ABC):
     ----------
     base
         The selection weights that the scheme starts from, if any.
+    cells
+        Each row's weighting cell, if the weights are constant within cells but for `base`. They are then the
+        strata of ``variance="model"``.
     notes
         What a user should know of the fit; every result repeats them.
     """
 
     base: Floats | None = None
+    cells: Codes | None = None
     notes: tuple[str, ...] = ()
 
     @abstractmethod
     def weights(self, counts: Floats) -> Floats:
         """The weight of one unit in each row, when the row stands for `counts` sampled units.
 
-        Counts are 1 in the sample itself, and a replicate's multipliers in a replicate. Raise `FitError`
-        if there is no solution.
+        Counts are 1 in the sample itself, and a replicate's multipliers in a replicate. The sample's own
+        come first, in a call by themselves. Raise `FitError` if there is no solution.
         """
 
     def influence(self, counts: Floats, totals: Floats) -> Floats:
@@ -81,7 +91,10 @@ class WeightingScheme(ABC):
 
 def checked(weighting: Weighting, counts: Floats) -> Floats:
     """A weighting's weights, which must be one finite number a row, none negative."""
-    weights = np.ascontiguousarray(weighting.weights(counts), dtype=float)
+    try:
+        weights = np.ascontiguousarray(weighting.weights(counts), dtype=float)
+    except NoRespondents as error:
+        raise DataError(str(error)) from error
     if weights.shape != counts.shape or not np.isfinite(weights).all() or (weights < 0).any():
         raise DataError("The weighting scheme must give one finite weight a row, none of them negative.")
     return weights
@@ -97,10 +110,12 @@ class _ByPerson(Weighting):
 
     def __post_init__(self) -> None:
         self.base = None if self.inner.base is None else self.inner.base[self.person]
-        self.notes = self.inner.notes
+        self.cells = None if self.inner.cells is None else self.inner.cells[self.person]
 
     def weights(self, counts: Floats) -> Floats:
-        return self.inner.weights(counts[self.first])[self.person]
+        weights = self.inner.weights(counts[self.first])
+        self.notes = self.inner.notes
+        return weights[self.person]
 
     def influence(self, counts: Floats, totals: Floats) -> Floats:
         by_person = np.column_stack([np.bincount(self.person, values) for values in totals.T]).astype(float)

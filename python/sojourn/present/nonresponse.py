@@ -1,12 +1,16 @@
 """Plots of an audit and of a sensitivity analysis."""
 
+from typing import Literal
+
 import polars as pl
 from matplotlib.figure import Figure
 
 from sojourn.errors import unknown
-from sojourn.nonresponse import Audit, Sensitivity
+from sojourn.nonresponse import Audit, Prevalence, Sensitivity
 from sojourn.present import canvas
+from sojourn.present.points import draw_points
 from sojourn.present.rates import cell_lines, stairs
+from sojourn.weights import Diagnostics
 
 _SOURCES = {
     "population": ("0.55", "-", 3.2),
@@ -67,4 +71,44 @@ def plot_sensitivity(result: Sensitivity, table: pl.DataFrame, x: str | None) ->
         shown = [(handle, label) for handle, (label, _) in zip(handles, lines, strict=True) if label]
         canvas.legend(panel, [handle for handle, _ in shown], [label for _, label in shown])
         canvas.name(panel, title, f"assumed value for {along}", "estimate")
+    return figure
+
+
+def plot_profile(result: Prevalence, of: Literal["psi", "prevalence"]) -> Figure:
+    """The deviance against the prevalence, with the strategies and the limit of the interval."""
+    profile, figure, (panel,) = result.profile(of), *canvas.panels(1, result.title)
+    ceiling = profile["deviance"].to_numpy().min() + result._allowed[0]
+    panel.plot(profile["prevalence"], profile["deviance"], color=canvas.PALETTE[0])
+    panel.axhline(ceiling, color="0.3", linewidth=0.9, linestyle="--")
+    panel.annotate(
+        f"{100 * result.level:g}% limit",
+        (1, ceiling),
+        (-2, 3),
+        xycoords=("axes fraction", "data"),
+        textcoords="offset points",
+        ha="right",
+        fontsize=9,
+    )
+    strategies = result.strategies.select("strategy", "prevalence", "deviance").rows() if of == "psi" else []
+    handles = [
+        panel.plot(share, deviance, "o", color=colour)[0]
+        for colour, (_, share, deviance) in zip(canvas.PALETTE[1:], strategies, strict=False)
+    ]
+    canvas.legend(panel, handles, [name for name, *_ in strategies])
+    canvas.name(panel, "", "prevalence", "deviance")
+    return figure
+
+
+def plot_weights(result: Diagnostics) -> Figure:
+    """The distribution of the weights, and the response model's odds ratios."""
+    ratios, (values, sizes) = result.odds_ratios, result._weights
+    figure, axes = canvas.panels(1 + (ratios.height > 0), result.title)
+    axes[0].hist(values, bins=40, weights=sizes, color=canvas.PALETTE[0])
+    effective = dict(result.table.select("quantity", "estimate").rows())["effective sample size"]
+    canvas.name(axes[0], f"Effective size {effective:,.0f} of {sizes.sum():,.0f}", "weight", "respondents")
+    if ratios.height:
+        draw_points(
+            axes[1], ratios.rename({"odds_ratio": "estimate"}), ratios["term"].to_list(), null=1, log=True
+        )
+        canvas.name(axes[1], "Response model", "odds ratio")
     return figure

@@ -2,7 +2,7 @@
 
 import inspect
 from functools import singledispatch
-from typing import Any
+from typing import Any, Literal
 
 import polars as pl
 from matplotlib.figure import Figure
@@ -12,11 +12,12 @@ from sojourn.errors import DataError, choose, unknown
 from sojourn.estimators.curve import Curve
 from sojourn.estimators.life_table import LifeTable
 from sojourn.inference.result import Result
-from sojourn.nonresponse import Audit, Sensitivity
+from sojourn.nonresponse import Audit, Prevalence, Sensitivity
 from sojourn.present.curves import plot_lines, plot_stacked, plot_steps
-from sojourn.present.nonresponse import plot_sensitivity, plot_sources
+from sojourn.present.nonresponse import plot_profile, plot_sensitivity, plot_sources, plot_weights
 from sojourn.present.points import plot_points
 from sojourn.present.rates import clocks_of, plot_cells
+from sojourn.weights import Diagnostics
 
 
 def plot(result: Result, *, where: pl.Expr | None = None, **options: Any) -> Figure:
@@ -78,6 +79,22 @@ def _audit(result: Audit, where: pl.Expr | None, *, kind: str = "rates", x: str 
 @_draw.register
 def _sensitivity(result: Sensitivity, where: pl.Expr | None, *, x: str | None = None) -> Figure:
     return plot_sensitivity(result, chosen(result.table, where), x)
+
+
+@_draw.register
+def _prevalence(
+    result: Prevalence, where: pl.Expr | None, *, of: Literal["psi", "prevalence"] = "psi"
+) -> Figure:
+    return (
+        plot_profile(result, of)
+        if result.table.height == 1
+        else plot_points(result, chosen(result.table, where))
+    )
+
+
+@_draw.register
+def _diagnostics(result: Diagnostics, where: pl.Expr | None) -> Figure:
+    return plot_weights(result)
 
 
 @_draw.register

@@ -1,0 +1,138 @@
+"""The composite-link multinomial likelihood (Thompson and Baker 1981; Lugtenburg and Mulder 1991).
+
+At each design point a first process gives the outcome, and a second, which may depend on it, decides what is
+recorded. The latent cells are the pairs of the two, and a link sums them into the cells that are observed.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from sojourn.arrays import Floats, Index, ratio
+
+
+@dataclass(frozen=True)
+class Probabilities:
+    """Probabilities along the last axis, the gradients of their logarithms, and weighted sums of their
+    Hessians.
+    """
+
+    values: Floats
+    scores: Floats
+    curvature: Callable[[Floats], Floats]
+
+
+def outer(scores: Floats, weights: Floats) -> Floats:
+    """The weighted sum of the outer products of some gradients."""
+    flat = scores.reshape(-1, scores.shape[-1])
+    return np.asarray(flat.T @ (flat * weights.reshape(-1, 1)))
+
+
+class Process(Protocol):
+    def __call__(self, parameters: Floats) -> Probabilities: ...
+
+
+@dataclass(frozen=True)
+class Logits:
+    """A multinomial logit model. An offset of minus infinity rules a category out."""
+
+    design: Floats
+    offset: Floats | float = 0.0
+
+    def __call__(self, parameters: Floats) -> Probabilities:
+        eta = self.design @ parameters + self.offset
+        values = np.exp(eta - eta.max(axis=-1, keepdims=True))
+        values /= values.sum(axis=-1, keepdims=True)
+        scores = self.design - (values[..., None] * self.design).sum(axis=-2, keepdims=True)
+        return Probabilities(
+            values, scores, lambda counts: -outer(scores, values * counts.sum(axis=-1, keepdims=True))
+        )
+
+
+@dataclass(frozen=True)
+class ProportionalOdds:
+    """Ordered categories: `design` gives the logit of being in each but the last, or below it."""
+
+    design: Floats
+
+    def __call__(self, parameters: Floats) -> Probabilities:
+        from scipy.special import expit
+
+        below = np.pad(expit(self.design @ parameters), ((0, 0), (1, 1)), constant_values=(0, 1))
+        design, density = np.pad(self.design, ((0, 0), (1, 1), (0, 0))), below * (1 - below)
+        values = np.diff(below, axis=1)
+        scores = ratio(np.diff(design * density[..., None], axis=1), values[..., None], 0.0)
+
+        def curvature(counts: Floats) -> Floats:
+            pull = -np.diff(np.pad(ratio(counts, values, 0.0), ((0, 0), (1, 1))), axis=1)
+            return outer(design, pull * density * (1 - 2 * below)) - outer(scores, counts)
+
+        return Probabilities(values if values.min() >= 0 else values * np.nan, scores, curvature)
+
+
+@dataclass(frozen=True)
+class Composite:
+    """`link` gives the observed cell of each outcome and second category."""
+
+    outcome: Process
+    second: Process
+    link: Index
+    names: list[str]
+    back: Floats
+    """From the parameters to the coefficients on the covariates' own scales."""
+    start: Floats
+    validation: Floats | None = None
+    """Counts by outcome and second category, from a sample in which both were seen."""
+
+    def cells(self, parameters: Floats) -> tuple[Probabilities, Probabilities, Floats, Floats, Floats]:
+        """Both processes; the latent cells' scores; and the observed cells' probabilities and scores."""
+        first, second = self.outcome(parameters), self.second(parameters)
+        latent, scores = first.values[..., None] * second.values, first.scores[:, :, None] + second.scores
+        summing = np.eye(int(self.link.max()) + 1)[self.link.ravel()]
+        observed = latent.reshape(len(latent), -1) @ summing
+        slopes = summing.T @ (latent[..., None] * scores).reshape(len(latent), len(summing), -1)
+        return first, second, scores, observed, ratio(slopes, observed[..., None], 0.0)
+
+    def likelihood(self, counts: Floats, parameters: Floats) -> tuple[float, Floats, Floats]:
+        """The log-likelihood of counts by design point and observed cell, its gradient, and its Hessian."""
+        first, second, scores, observed, observed_scores = self.cells(parameters)
+        completed = first.values[..., None] * second.values * ratio(counts, observed, 0.0)[:, self.link]
+        value, gradient = log_sum(counts, observed), np.tensordot(counts, observed_scores, 2)
+        # Louis's identity: the complete data's Hessian, plus the variance of their score given what was seen.
+        hessian = (
+            first.curvature(completed.sum(axis=2)) + outer(scores, completed) - outer(observed_scores, counts)
+        )
+        completed = completed.sum(axis=0, keepdims=True) if len(second.values) < len(completed) else completed
+        if self.validation is not None:
+            value += log_sum(self.validation, second.values[0])
+            gradient, completed = (
+                gradient + np.tensordot(self.validation, second.scores[0], 2),
+                completed + self.validation,
+            )
+        return value, gradient, hessian + second.curvature(completed)
+
+    def unidentified(self) -> list[str]:
+        """The parameters that can move together without changing any observed probability, at a generic
+        point.
+        """
+        point = self.start + np.random.default_rng(0).uniform(-0.3, 0.3, len(self.start))
+        _, second, _, observed, scores = self.cells(point)
+        information = outer(scores, observed) / len(observed)
+        if self.validation is not None:
+            information += outer(
+                second.scores[0], second.values[0] * self.validation.any(axis=1, keepdims=True)
+            )
+        spread, axes = np.linalg.eigh(information)
+        flat = np.abs(self.back @ axes[:, spread < 1e-13 * spread[-1]]) / np.abs(self.back).max(
+            axis=1, keepdims=True
+        )
+        return [name for name, row in zip(self.names, flat, strict=True) if row.max(initial=0) > 1e-3]
+
+
+def log_sum(counts: Floats, probabilities: Floats) -> float:
+    """The sum of count x log probability, where a count of zero adds nothing."""
+    seen = counts > 0
+    with np.errstate(divide="ignore"):
+        return float(counts[seen] @ np.log(probabilities[seen]))

@@ -1,0 +1,146 @@
+"""Selection models for a categorical outcome (Baker and Laird 1988; Copas 1999, section 3.4)."""
+
+from collections.abc import Mapping
+from typing import Literal, Unpack
+
+import numpy as np
+import polars as pl
+
+from sojourn.arrays import Codes, Index, select
+from sojourn.data.formula import Covariates, Terms
+from sojourn.data.frames import Roles, Table, as_frame, column, columns, encode, labels
+from sojourn.errors import DataError, choose
+from sojourn.inference.sample import Options, Sample
+from sojourn.inference.statistic import refuse_clash
+from sojourn.nonresponse.designs import (
+    covariates,
+    gathered,
+    join,
+    missing_link,
+    outcome_block,
+    response_block,
+)
+from sojourn.nonresponse.latent import Latent, LatentShares, profile_limits, tabulation
+
+MOST_LEVELS = 50
+STARTS = 6
+
+
+def read_levels(series: pl.Series) -> tuple[Codes, pl.Series]:
+    """An outcome's codes, with missing as the last, and its levels."""
+    codes, levels = encode(series.fill_nan(None) if series.dtype.is_float() else series)
+    if not 2 <= len(levels := levels.drop_nulls()) <= MOST_LEVELS:
+        raise DataError(
+            f"The outcome {series.name!r} must have 2 to {MOST_LEVELS} levels, not {len(levels):,}."
+        )
+    return codes, levels
+
+
+def selection_model(
+    data: Table,
+    outcome: str,
+    *,
+    outcome_model: Covariates,
+    response_model: Covariates,
+    domains: Roles | None = None,
+    ordered: bool = False,
+    interval: Literal["profile", "logit"] = "profile",
+    **options: Unpack[Options],
+) -> LatentShares:
+    """The shares of an outcome's levels, when response may depend on the outcome itself.
+
+    Parameters
+    ----------
+    outcome
+        A column with any number of levels, null where it is missing.
+    outcome_model
+        The covariates of a multinomial logit model; ``"C(age) * sex"`` is saturated.
+    response_model
+        Those of a logistic model of response, among which the outcome may appear, as a category.
+    domains
+        Columns for whose levels to give the shares, from one model of all the data.
+    ordered
+        Whether the outcome's model is one of proportional odds.
+    interval
+        From the profile likelihood, or symmetric on the logit scale, which is faster and poor near a
+        boundary.
+    """
+    choose("interval", interval, ("profile", "logit"))
+    frame = as_frame(data)
+    sample, series, parts = (
+        Sample(frame, options),
+        column(frame, outcome, "outcome"),
+        columns(frame, domains, "domains"),
+    )
+    cell, levels = read_levels(series)
+    if not (cell == len(levels)).any():
+        raise DataError(
+            f"The outcome {series.name!r} is never null, so there is no nonresponse to model. Use proportion."
+        )
+    refuse_clash(parts.columns, [series.name])
+    first, second = (
+        Terms(outcome_model, frame, "outcome_model"),
+        Terms(response_model, frame, "response_model"),
+    )
+    own = [name for name in second.inputs.columns if name.casefold() == series.name.casefold()]
+    if any(name.casefold() == series.name.casefold() for name in first.inputs.columns):
+        raise DataError("The outcome cannot be in its own model.")
+    inputs, names = gathered(first.inputs, second.inputs.drop(own)), labels(levels)
+    categories = names.cast(pl.Enum(names)).alias(next(iter(own), series.name)).to_frame()
+
+    def index(rows: Index | None) -> Latent:
+        table = tabulation(sample, rows, inputs, parts, cell)
+        cells = (
+            table.points.join(categories, how="cross", maintain_order="left_right")
+            if table.points.width
+            else categories
+        )
+        x = covariates(second, cells, cells.height)
+        response = response_block(x.unpadded.reshape(-1, len(levels), len(x.names)), x.names, x.back)
+        model = join(
+            outcome_block(first, table.points, names.to_list(), ordered), response, missing_link(len(levels))
+        )
+        moves = np.random.default_rng(0).normal(size=(STARTS // 2 * bool(own), len(x.names)))
+        starts = [
+            model.start + np.pad(sign * move, (len(model.start) - len(move), 0))
+            for move in moves
+            for sign in (1, -1)
+        ]
+        return Latent(
+            table, model, levels.to_frame(), range(len(levels)), select(sample.weights, rows), starts
+        )
+
+    statistic = sample.split(index, sample.complete(inputs))
+    return LatentShares(
+        f"Shares of {series.name} under a selection model",
+        sample,
+        statistic,
+        profile_limits if interval == "profile" else None,
+    )
+
+
+def compare_models(models: Mapping[str, LatentShares]) -> pl.DataFrame:
+    """Models of the same data side by side: their fit, their AIC, and each one's estimates and intervals.
+
+    The deviances of models with different covariates refer to different tables; their log-likelihoods and
+    AICs can be compared.
+    """
+    if (
+        not isinstance(models, Mapping)
+        or not models
+        or not all(isinstance(model, LatentShares) for model in models.values())
+    ):
+        raise DataError(
+            "compare_models takes a mapping from names to results of prevalence, selection_model or "
+            "misclassification."
+        )
+    if len({model._only().table.size for model in models.values()}) > 1:
+        raise DataError("The models were not fitted to the same rows, so they cannot be compared.")
+    aic = 2 * (pl.col("parameters") - pl.col("log_likelihood"))
+    tables = [
+        model.fit.select(pl.lit(str(name)).alias("model"), pl.all(), aic=aic).join(
+            model.table, how="cross", maintain_order="left_right"
+        )
+        for name, model in models.items()
+    ]
+    return pl.concat(tables, how="diagonal_relaxed")

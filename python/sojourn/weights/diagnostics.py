@@ -1,0 +1,71 @@
+"""How much a scheme's weights vary, and why."""
+
+from typing import ClassVar
+
+import numpy as np
+import polars as pl
+
+from sojourn.arrays import Floats
+from sojourn.data.frames import Role
+from sojourn.data.source import Data
+from sojourn.inference.estimates import Estimates
+from sojourn.inference.result import Result
+from sojourn.inference.sample import Sample
+from sojourn.inference.scheme import WeightingScheme
+from sojourn.weights.response import ResponseModel
+
+
+class Diagnostics(Result):
+    """The spread of the respondents' weights, by ``quantity``.
+
+    The effective sample size and the design effect are Kish's, and allow for unequal weights alone.
+
+    Attributes
+    ----------
+    odds_ratios : polars.DataFrame
+        Those of the response model, if the scheme has one, with model-based intervals.
+    """
+
+    odds_ratios: pl.DataFrame
+    _weights: tuple[Floats, Floats]
+    _tables: ClassVar = {"odds_ratios": "Odds ratios of response"}
+
+
+def diagnose(
+    data: Data, *, weights: Role | WeightingScheme, counts: Role | None = None, level: float = 0.95
+) -> Diagnostics:
+    """Describe some weights: their spread, the effective sample size, and the response model's odds
+    ratios.
+    """
+    sample = Sample(data, {"weights": weights, "counts": counts, "level": level})
+    persons = sample.source.first_rows()
+    assert sample.sampling is not None
+    sizes = (np.ones(len(persons)) if sample.counts is None else sample.counts[persons]).astype(float)
+    responds = sample.weights[persons] > 0
+    values, size = sample.sampling[persons][responds], sizes[responds]
+    effective = (size @ values) ** 2 / (size @ values**2)
+    found = {"sampled": sizes.sum(), "respondents": size.sum(), "sum of weights": size @ values}
+    spread = np.quantile(values, [0, 0.25, 0.5, 0.75, 1], weights=size, method="inverted_cdf")
+    found |= dict(zip(("least", "lower quartile", "median", "upper quartile", "most"), spread, strict=True))
+    found |= {
+        "coefficient of variation": np.sqrt(max(size.sum() / effective - 1, 0)),
+        "design effect": size.sum() / effective,
+        "effective sample size": effective,
+    }
+    estimates = Estimates(np.array(list(found.values()), float), None, "none", sample.level)
+    result = Diagnostics("Weights", pl.DataFrame({"quantity": list(found)}), estimates, sample.notes)
+    result._weights, result.odds_ratios = (values, size), pl.DataFrame()
+    weighting = getattr(sample.weighting, "inner", sample.weighting)
+    if isinstance(model := getattr(weighting, "model", None), ResponseModel):
+        glm, base = model.glm, getattr(weighting, "base", None)
+        covariance = glm.model_covariance(
+            glm.weights, model.totals(sizes if base is None else sizes * base**2)
+        )
+        logs = Estimates(glm.estimate(glm.weights), covariance, "model", sample.level).without_se(
+            glm.separated(glm.fit)
+        )
+        table = glm.keys.hstack(logs.columns(logs.interval())).filter(pl.col("term") != "Intercept")
+        result.odds_ratios = table.select(
+            "term", pl.col("estimate").exp().alias("odds_ratio"), pl.col("lower", "upper").exp()
+        )
+    return result
