@@ -7,11 +7,14 @@ from sojourn.data.spells import Spells
 from sojourn.errors import DataError, FitError, SojournWarning
 from sojourn.estimators import incidence
 from sojourn.estimators.compare import Comparison, compare_rates
+from sojourn.estimators.cox import CoxModel, cox
 from sojourn.estimators.curve import Curve
 from sojourn.estimators.glm import glm
 from sojourn.estimators.life_table import LifeTable, life_table
 from sojourn.estimators.log_rank import LogRank, log_rank
 from sojourn.estimators.means import mean, proportion
+from sojourn.estimators.piecewise import piecewise_exponential
+from sojourn.estimators.prevalent import IllnessSurvival, PiecewiseUniform, PrevalentCohort, prevalent_cohort
 from sojourn.estimators.rates import Rates, rates
 from sojourn.estimators.regression import Regression
 from sojourn.estimators.survival import aalen_johansen, kaplan_meier, nelson_aalen
@@ -27,15 +30,19 @@ from sojourn.inference.statistic import Statistic
 __all__ = [
     "Bootstrap",
     "Comparison",
+    "CoxModel",
     "Curve",
     "DataError",
     "Design",
     "Estimator",
     "FitError",
+    "IllnessSurvival",
     "Jackknife",
     "LifeTable",
     "LogRank",
     "Options",
+    "PiecewiseUniform",
+    "PrevalentCohort",
     "Rates",
     "Reader",
     "Regression",
@@ -49,6 +56,7 @@ __all__ = [
     "__version__",
     "aalen_johansen",
     "compare_rates",
+    "cox",
     "estimate",
     "glm",
     "hookimpl",
@@ -59,6 +67,8 @@ __all__ = [
     "mean",
     "nelson_aalen",
     "nonresponse",
+    "piecewise_exponential",
+    "prevalent_cohort",
     "proportion",
     "rates",
     "read",

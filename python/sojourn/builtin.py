@@ -1,5 +1,7 @@
 """The built-ins, which register as any other plugin does."""
 
+import polars as pl
+
 import sojourn as sj
 from sojourn.data.readers.columnar import Arrow, Parquet
 from sojourn.data.readers.delimited import Delimited
@@ -8,6 +10,16 @@ _GRID: dict[str, object] = {"breaks": {"time": [0, 1, 4]}}
 _TIMES: dict[str, object] = {"times": [1.5, 3]}
 _THEORY = {"intensities": {"birth": 0.1}, "response": {"birth": 0.9}, "survivor_response": 0.8, "n": 100}
 _MODELS = {"outcome_model": "x", "response_model": "kind"}
+_PREVALENT = {
+    "covariates": ["x"],
+    "origin": "entry",
+    "illness": "ill",
+    "exit": "exit",
+    "died": pl.col("died").is_not_null(),
+    "recruitment": pl.min_horizontal(0.8, "exit"),
+    "method": "pseudo_partial",
+    "origins": sj.PiecewiseUniform([0, 0.3, 0.8]),
+}
 _CLOSED = {"start": 1}
 
 
@@ -61,6 +73,11 @@ def sojourn_estimators() -> dict[str, sj.Estimator]:
             {"outcome": "case", "sensitivity": 0.9, "specificity": 0.95, "interval": "logit"},
         ),
         "weights_diagnose": sj.Estimator(sj.weights.diagnose, "frame", {"weights": "weight"}),
+        "cox": sj.Estimator(sj.cox, "spells", {"covariates": "x + kind", "strata": "case"}),
+        "piecewise_exponential": sj.Estimator(
+            sj.piecewise_exponential, "spells", {"covariates": "x + kind", "to": "ill", **_GRID}
+        ),
+        "prevalent_cohort": sj.Estimator(sj.prevalent_cohort, "frame", _PREVALENT),
         "life_table": sj.Estimator(sj.life_table, "rates", {"times": [1, 2.5]}),
         "compare_rates": sj.Estimator(sj.compare_rates, "rates", {"group": "group", "levels": ["a", "b"]}),
     }
@@ -71,6 +88,9 @@ def sojourn_weighting_schemes() -> dict[str, type[sj.WeightingScheme]]:
     return {
         "propensity": sj.weights.Propensity,
         "classes": sj.weights.Classes,
+        "recruitment": sj.weights.Recruitment,
+        "case_cohort": sj.weights.CaseCohort,
+        "nested_case_control": sj.weights.NestedCaseControl,
         "archived": sj.weights.Archived,
         "inverse_propensity": sj.weights.InversePropensity,
         "post_stratification": sj.weights.PostStratification,

@@ -49,3 +49,23 @@ q <- quantile(fit, c(0.1, 0.25, 0.5, 0.9))
 save_table(data.frame(estimate = q$quantile, lower = q$lower, upper = q$upper), "quantiles")
 means <- summary(fit, rmean = 4)$table
 save_table(data.frame(estimate = means[["rmean"]], se = means[["se(rmean)"]]), "restricted_mean")
+
+# Cox models with late entry and ties: residuals, tests of proportional hazards, and curves.
+control <- coxph.control(eps = 1e-12, toler.chol = 1e-14, iter.max = 50)
+profiles <- data.frame(x = c(-1, 0.5), y = c(9, 12), group = c("a", "b"))
+for (ties in c("efron", "breslow")) {
+  fit <- coxph(Surv(entry, exit, deaths) ~ x + y + strata(group) + offset(weight / 4), d, ties = ties, control = control)
+  score <- resid(fit, "score")
+  save_table(data.frame(martingale = resid(fit), x = score[, 1], y = score[, 2])[1:40, ], paste0("residuals_", ties))
+  fit <- coxph(Surv(entry, exit, deaths) ~ x + y + strata(group), d, ties = ties, control = control)
+  curves <- summary(survfit(fit, profiles), times = c(1, 3))
+  save_table(data.frame(estimate = curves$surv, se = curves$std.err), paste0("predicted_", ties))
+  drift <- lapply(c(km = "km", identity = "identity"), function(g) cox.zph(fit, transform = g)$table[, "chisq"])
+  save_table(data.frame(drift, schoenfeld = c(colSums(resid(fit, "schoenfeld")^2), NA)), paste0("proportional_", ties))
+}
+split <- survSplit(Surv(entry, exit, deaths) ~ ., d, cut = c(1, 3), episode = "interval")
+model <- deaths ~ 0 + x + y + factor(interval) + offset(log(exit - entry))
+save_table(rbind(
+  terms_of("model", glm(model, poisson, split, control = tight)),
+  terms_of("design", svyglm(model, design_of(split), family = quasipoisson, control = tight))
+), "piecewise")

@@ -293,15 +293,19 @@ class Spells:
         """A column of the input, or an expression on it, with one value for each spell."""
         return select_rows(column(self._source, role, option), self._rows)
 
-    def take(self, rows: Index) -> Self:
-        """Some of the spells, by position. They keep their order, and their clocks read as they did."""
-        rows, part = np.unique(rows), copy.copy(self)
+    def take(self, rows: Index | None) -> Self:
+        """Some of the spells, by position, or all for None. They keep their order, and their clocks
+        read as they did.
+        """
+        part = copy.copy(self)
         for cached in ("frame", "occupied"):
             vars(part).pop(cached, None)
-        part._rows = rows if self._rows is None else self._rows[rows]
-        for name in ("entry", "exit", "began", "state", "to"):
-            setattr(part, name, getattr(self, name)[rows])
-        part._origins = {name: origin[rows] for name, origin in self._origins.items()}
+        if rows is not None:
+            rows = rows if (rows[1:] > rows[:-1]).all() else np.unique(rows)
+            part._rows = rows if self._rows is None else self._rows[rows]
+            for name in ("entry", "exit", "began", "state", "to"):
+                setattr(part, name, getattr(self, name)[rows])
+            part._origins = {name: origin[rows] for name, origin in self._origins.items()}
         return part
 
     def filter(self, condition: Role) -> Self:
@@ -311,9 +315,16 @@ class Spells:
             raise DataError("No spell is left after the filter.")
         return self.take(np.flatnonzero(keep))
 
+    def _one_event(self, event: Codes) -> Self:
+        """The same spells as one state, which ends in an event where that is 1."""
+        part = self.take(None)
+        part.states, part.transitions = (states.INITIAL, states.EVENT), ((states.INITIAL, states.EVENT),)
+        part.state, part.to = np.zeros(len(self), np.uint32), 2 * event.astype(np.int32) - 1
+        return part
+
     def _alone(self, **columns: pl.Series) -> Self:
         """These spells as a whole sample, without the rows that were left out, and with more columns."""
-        part = self.take(np.arange(len(self)))
+        part = self.take(None)
         part._source, part._rows, part.notes = (
             self._kept(self._source).with_columns(**columns),
             None,

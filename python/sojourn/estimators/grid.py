@@ -77,8 +77,8 @@ class Grid:
         self.destinations = [len(exits) for exits in self.exits]
         self.group, self.groups = group, max(groups, 1)
         self.shapes = [
-            (self.groups, *(len(axis.positions) - 1 for axis in axes), 1 + exits)
-            for axes, exits in zip(self.axes, self.destinations, strict=True)
+            (self.groups * (state in spells.occupied), *(len(axis.positions) - 1 for axis in axes), 1 + exits)
+            for state, axes, exits in zip(self.states, self.axes, self.destinations, strict=True)
         ]
         self._refuse_too_large()
 
@@ -110,6 +110,8 @@ class Grid:
         """
         parts, offset = [], 0
         for state, axes, exits, shape in zip(self.states, self.axes, self.exits, self.shapes, strict=True):
+            if not shape[0]:
+                continue
             table = sums[offset : offset + math.prod(shape)].reshape(-1, shape[-1])
             used = np.flatnonzero(table.any(axis=1))
             group, *intervals = np.unravel_index(used, shape[:-1])

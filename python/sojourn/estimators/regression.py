@@ -36,17 +36,36 @@ class Regression(Result):
         estimates: Estimates,
         notes: Sequence[str],
         ratio: str | None,
-        baseline: Sequence[str] = (),
+        models: Sequence[Likelihood] | None = None,
     ) -> None:
-        """`ratio` names the column of exponentials, which `baseline` terms do not have."""
-        notes, models = list(notes), [part for _, part in statistic.parts if isinstance(part, Likelihood)]
+        """`ratio` names the column of exponentials. `models` are each group's, if they are not its
+        statistic.
+        """
+        notes = list(notes)
+        models = (
+            [part for _, part in statistic.parts if isinstance(part, Likelihood)]
+            if models is None
+            else models
+        )
         extra = pl.DataFrame(dict(zip(("statistic", "p_value"), estimates.p_values(), strict=True)))
         if ratio is not None:
-            effect = ~statistic.keys["term"].is_in([INTERCEPT, *baseline]).to_numpy()
+            effect = np.concatenate(
+                [model.keys["term"].is_in(set(model.names) - {INTERCEPT}).to_numpy() for model in models]
+            )
+            extra = extra.with_columns(
+                pl.when(pl.Series(effect | (statistic.keys["term"] == INTERCEPT).to_numpy()))
+                .then(pl.all())
+                .name.keep()
+            )
             extra = extra.insert_column(
                 0, pl.Series(ratio, np.where(effect, np.exp(np.minimum(estimates.values, 700)), np.nan))
             )
-        separated = np.concatenate([model.separated(model.fit)[: model.keys.height] for model in models])
+        separated = np.concatenate(
+            [
+                np.pad(flags := model.separated(model.fit), (0, model.keys.height - len(flags)))
+                for model in models
+            ]
+        )
         if separated.any():
             terms = statistic.keys.filter(separated)
             names = map(repr, terms["term"]) if terms.width == 1 else map(describe, terms.rows(named=True))

@@ -98,13 +98,13 @@ class Likelihood(Statistic):
     ) -> tuple[Floats, float, Floats, Flags, bool]:
         """The kernel's fit."""
 
-    @abstractmethod
     def scores(self, weights: Floats, parameters: Floats, directions: Floats) -> Floats:
         """The derivative of the gradient with respect to each row's weight, along some directions."""
+        raise NotImplementedError
 
     def _fitted(self, weights: Floats, start: Floats, tolerance: float) -> Fit:
         parameters, value, information, diverging, singular = self.maximise(weights, start, tolerance)
-        information = information.reshape(len(start), -1)
+        information = information.reshape(len(start), len(start))
         if singular:
             raise DataError(dependence(information, self.names))
         return Fit(parameters, value, information, diverging)
@@ -122,7 +122,7 @@ class Likelihood(Statistic):
     def separated(self, fit: Fit) -> Flags:
         """The terms whose estimates are infinite."""
         if not fit.diverging.any():
-            return fit.diverging
+            return np.zeros(len(self.back), bool)
         # The direction of least information is the one in which the fit runs off.
         spread, axes = np.linalg.eigh(fit.information)
         flat = axes[:, spread <= max(spread[0] * 100, 1e-9 * spread[-1])]

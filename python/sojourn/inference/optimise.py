@@ -28,7 +28,8 @@ def maximise(objective: Objective, start: Floats, size: float) -> tuple[Floats, 
         last = gradient @ step < 1e-13 * size
         for _ in range(40):
             there = objective(parameters + step)
-            if there[0] >= value - 1e-15 * size:
+            # The last step gains less than the rounding of the value, so the value cannot judge it.
+            if there[0] >= value - (1e-11 if last else 1e-15) * size:
                 parameters, (value, gradient, hessian) = parameters + step, there
                 break
             step /= 2

@@ -1,6 +1,5 @@
 """The resampling methods. Each is a plan: a vector of multipliers for every replicate, and its scale."""
 
-import secrets
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -85,7 +84,7 @@ class Bootstrap(Resampling):
             )
         else:
             shrink, inflation = np.sqrt(units.correction), 1.0
-        seed = secrets.randbelow(2**31) if self.seed is None else int(self.seed)
+        seed = int(self.seed or 0)
         return Plan(
             partial(_drawn, units, units.starts, shrink, seed),
             np.full(self.replicates, inflation / (self.replicates - 1)),

@@ -1,9 +1,11 @@
 """The options that every estimator takes, and the one place where they turn a statistic into estimates."""
 
+import secrets
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Executor
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, Literal, TypeAlias, TypedDict
 
@@ -87,6 +89,10 @@ class Sample:
                 ("model", "robust", "delta", "none"),
                 "sj.Bootstrap(), sj.Jackknife() or sj.ReplicateWeights(...)",
             )
+
+        if isinstance(self.variance, Bootstrap) and self.variance.seed is None:
+            # What is estimated later from the same sample must see the same replicates.
+            self.variance = replace(self.variance, seed=secrets.randbelow(2**31))
 
         self.counts = self._counts(options.get("counts"))
         self._size = np.ones(source.frame.height) if self.counts is None else self.counts
@@ -254,7 +260,7 @@ class Sample:
         if not delta or self.weighting is None or self.sampling is None:
             self._note_fixed_weights()
             return Computed(partial(statistic.covariance, self.weights, units)), method
-        influence = partial(_through_weights, statistic, self.weighting, self._size, self.sampling)
+        influence = partial(through_weights, statistic, self.weighting, self._size, self.sampling)
         try:
             influence(np.zeros((statistic.keys.height, 1)) + 1)
         except NotImplementedError:
@@ -279,7 +285,7 @@ class Sample:
         return Estimates(values, covariance, plan.description, self.level, plan.df, plan.percentile)
 
 
-def _through_weights(
+def through_weights(
     statistic: Statistic, weighting: Weighting, counts: Floats, sampling: Floats, directions: Floats
 ) -> Floats:
     """The derivatives of a statistic with respect to the counts, on which the weights depend too."""

@@ -57,13 +57,18 @@ def line_keys(result: Result) -> tuple[list[str], list[str]]:
 
 
 def plot_lines(
-    result: Result, table: pl.DataFrame, *, clock: str = "time", quantity: str = "estimate"
+    result: Result,
+    table: pl.DataFrame,
+    *,
+    clock: str = "time",
+    quantity: str = "estimate",
+    steps: bool = False,
 ) -> Figure:
     by_panel, by_line = line_keys(result)
     parts = canvas.split(table, by_panel)
     figure, axes = canvas.panels(len(parts), result.title)
     for panel, (title, part) in zip(axes, parts, strict=True):
-        draw_lines(panel, canvas.split(part, by_line), steps=False)
+        draw_lines(panel, canvas.split(part, by_line), steps)
         canvas.name(panel, title, clock, quantity)
     return figure
 

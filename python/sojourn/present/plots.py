@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from sojourn.data.frames import column
 from sojourn.errors import DataError, choose, unknown
+from sojourn.estimators.cox import Prediction
 from sojourn.estimators.curve import Curve
 from sojourn.estimators.life_table import LifeTable
 from sojourn.inference.result import Result
@@ -95,6 +96,13 @@ def _prevalence(
 @_draw.register
 def _diagnostics(result: Diagnostics, where: pl.Expr | None) -> Figure:
     return plot_weights(result)
+
+
+@_draw.register
+def _prediction(result: Prediction, where: pl.Expr | None) -> Figure:
+    return plot_lines(
+        result, chosen(result.table, where), clock=result.clock, quantity=result._quantity, steps=True
+    )
 
 
 @_draw.register

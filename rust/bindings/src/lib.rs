@@ -3,7 +3,9 @@
 
 mod arrays;
 mod flows;
+mod hazards;
 mod life_table;
+mod prevalent;
 mod rates;
 mod regression;
 mod risk;
@@ -22,7 +24,14 @@ mod _core {
     #[pymodule_export]
     use super::flows::{flow_sensitivities, innovation_variances, sample_variances};
     #[pymodule_export]
+    use super::hazards::{
+        cox_baseline, cox_bins, cox_covariance, cox_derivatives, cox_residuals, fit_cox, fit_piecewise,
+        piecewise_influence, piecewise_sums,
+    };
+    #[pymodule_export]
     use super::life_table::{life_table, life_table_gaps, life_table_jacobian, simulate_histories};
+    #[pymodule_export]
+    use super::prevalent::{prevalent_likelihood, recruitment_probabilities};
     #[pymodule_export]
     use super::rates::{
         rates_covariance, rates_influence, tabulate, totals, totals_covariance, totals_influence,

@@ -24,9 +24,8 @@ pub struct PyGrid<'py> {
     state: Codes<'py>,
     outcome: Codes<'py>,
     group: Option<Codes<'py>>,
-    groups: usize,
     axes: Vec<Vec<PyAxis<'py>>>,
-    destinations: Vec<usize>,
+    shapes: Vec<Vec<usize>>,
     tolerance: f64,
     closed_left: bool,
 }
@@ -48,10 +47,14 @@ impl PyGrid<'_> {
             group: optional(&self.group)?,
         };
         let mut states = Vec::new();
-        for (axes, &destinations) in self.axes.iter().zip(&self.destinations) {
-            states.push((axes.iter().map(PyAxis::borrow).collect::<PyResult<_>>()?, destinations));
+        for (axes, shape) in self.axes.iter().zip(&self.shapes) {
+            states.push((
+                axes.iter().map(PyAxis::borrow).collect::<PyResult<_>>()?,
+                shape[shape.len() - 1] - 1,
+                shape[0],
+            ));
         }
-        Grid::new(spells, &states, self.groups, self.tolerance, self.closed_left).map_err(raise)
+        Grid::new(spells, &states, self.tolerance, self.closed_left).map_err(raise)
     }
 }
 

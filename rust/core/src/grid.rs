@@ -77,11 +77,11 @@ fn interval(breaks: &[f64], value: f64) -> Option<usize> {
 }
 
 impl<'a> Grid<'a> {
-    /// `states` gives each state's axes, outermost first, and its number of destinations.
+    /// `states` gives each state's axes, outermost first, its number of destinations, and its number of
+    /// groups, which is 0 if it has no spells.
     pub fn new(
         spells: Spells<'a>,
-        states: &[(Vec<Axis<'a>>, usize)],
-        groups: usize,
+        states: &[(Vec<Axis<'a>>, usize, usize)],
         tolerance: f64,
         closed_left: bool,
     ) -> Result<Self> {
@@ -89,7 +89,7 @@ impl<'a> Grid<'a> {
         same_lengths(rows, [spells.exit.len(), spells.state.len(), spells.outcome.len()])?;
         same_lengths(rows, spells.group.map(<[u32]>::len))?;
         let (mut tables, mut slots) = (Vec::new(), 0);
-        for (axes, destinations) in states {
+        for (axes, destinations, groups) in states {
             let (mut running, mut frozen, mut stride) = (Vec::new(), Vec::new(), 1 + destinations);
             for &Axis { clock, breaks } in axes.iter().rev() {
                 if breaks.len() < 2 || !breaks.is_sorted_by(|a, b| a < b) {

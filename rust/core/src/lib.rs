@@ -2,6 +2,7 @@
 //!
 //! Every kernel borrows its input, and gives the same bits at any number of threads.
 
+pub mod cox;
 pub mod error;
 pub mod flows;
 pub mod glm;
@@ -11,6 +12,9 @@ pub mod linearise;
 pub mod matrix;
 pub mod newton;
 pub mod parallel;
+pub mod piecewise;
+pub mod prevalent;
+mod quadrature;
 pub mod rates;
 pub mod resample;
 pub mod risk;

@@ -8,6 +8,7 @@
 use std::ops::Range;
 
 use crate::error::{Result, same_lengths};
+use crate::matrix::{CrossProducts, Lanes, padded};
 use crate::parallel::{add_into, chunks, in_order};
 
 /// A vector that knows which of its elements were touched.
@@ -15,11 +16,13 @@ pub struct Sparse {
     values: Vec<f64>,
     seen: Vec<bool>,
     touched: Vec<u32>,
+    /// How many of the first elements are touched as a block.
+    leading: usize,
 }
 
 impl Sparse {
     fn new(len: usize) -> Self {
-        Self { values: vec![0.0; len], seen: vec![false; len], touched: Vec::new() }
+        Self { values: vec![0.0; len], seen: vec![false; len], touched: Vec::new(), leading: 0 }
     }
 
     #[inline(always)]
@@ -31,9 +34,19 @@ impl Sparse {
         self.values[index] += value;
     }
 
+    /// The first elements, to add to all at once. None of them may be given to `add` as well.
+    #[inline(always)]
+    pub fn leading(&mut self, len: usize) -> &mut [f64] {
+        self.leading = len;
+        &mut self.values[..len]
+    }
+
     /// Moves the touched elements into `entries`, and leaves the vector zero.
     fn drain_into(&mut self, entries: &mut Entries) {
         entries.clear();
+        entries.extend(
+            self.values[..std::mem::take(&mut self.leading)].iter_mut().map(std::mem::take).enumerate(),
+        );
         entries.extend(self.touched.drain(..).map(|index| {
             self.seen[index as usize] = false;
             (index as usize, std::mem::take(&mut self.values[index as usize]))
@@ -68,7 +81,7 @@ impl Influence for Dense<'_> {
 
     fn add(&self, row: usize, weight: f64, sum: &mut Sparse) {
         let values = &self.values[row * self.columns..][..self.columns];
-        values.iter().enumerate().filter(|(_, v)| **v != 0.0).for_each(|(i, v)| sum.add(i, weight * v));
+        sum.leading(self.columns).iter_mut().zip(values).for_each(|(sum, value)| *sum += weight * value);
     }
 }
 
@@ -153,14 +166,23 @@ struct Squares {
     values: Vec<f64>,
     size: usize,
     full: bool,
+    /// Vectors with no gaps are multiplied out a block at a time.
+    dense: Option<(CrossProducts, Vec<Lanes>)>,
 }
 
 impl Squares {
     fn new(size: usize, full: bool) -> Self {
-        Self { values: vec![0.0; if full { size * size } else { size }], size, full }
+        let dense = (full && size <= 512).then(|| (CrossProducts::new(size), padded(&vec![0.0; size])));
+        Self { values: vec![0.0; if full { size * size } else { size }], size, full, dense }
     }
 
     fn add(&mut self, entries: &Entries, factor: f64) {
+        if let Some((products, row)) =
+            self.dense.as_mut().filter(|_| entries.len() == self.size && self.size > 0)
+        {
+            entries.iter().for_each(|&(i, value)| row.as_flattened_mut()[i] = value);
+            return products.push(row, factor);
+        }
         for &(i, a) in entries {
             if self.full {
                 let row = &mut self.values[i * self.size..][..self.size];
@@ -169,6 +191,13 @@ impl Squares {
                 self.values[i] += factor * a * a;
             }
         }
+    }
+
+    fn finish(mut self) -> Vec<f64> {
+        if let Some((products, _)) = self.dense.filter(|_| self.size > 0) {
+            add_into(&mut self.values, products.finish());
+        }
+        self.values
     }
 }
 
@@ -219,7 +248,7 @@ pub fn covariance(
                 }
             }
         }
-        (squares.values, strata)
+        (squares.finish(), strata)
     };
 
     // A stratum may span several jobs, so its total is squared only once the next one begins.
@@ -238,7 +267,7 @@ pub fn covariance(
         }
     });
     close(&mut stratum_sum, open);
-    for (value, centre) in total.iter_mut().zip(centring.values) {
+    for (value, centre) in total.iter_mut().zip(centring.finish()) {
         // What is left after near-total cancellation is rounding error.
         *value = if (*value - centre).abs() <= 1e-13 * value.abs() { 0.0 } else { *value - centre };
     }

@@ -5,7 +5,7 @@
 use multiversion::multiversion;
 
 use crate::error::{Error, Result, same_lengths};
-use crate::parallel::{chunks, for_each_part};
+use crate::parallel::{add_into, chunks, for_each_part, in_order};
 
 pub const LANES: usize = 4;
 pub type Lanes = [f64; LANES];
@@ -66,6 +66,82 @@ impl<'a> Matrix<'a> {
     pub fn row(&self, row: usize) -> &'a [Lanes] {
         &self.values[row * self.width()..][..self.width()]
     }
+}
+
+impl Matrix<'_> {
+    /// The weighted cross-products of the columns. `weigh` fills in the weights of a block of rows.
+    pub fn cross_products(
+        &self,
+        weigh: impl Fn(std::ops::Range<usize>, &mut [f64; BLOCK]) + Sync,
+    ) -> Vec<f64> {
+        let work = |rows: &std::ops::Range<usize>| {
+            let (mut sums, mut weights) = (vec![0.0; self.columns * self.columns], [0.0; BLOCK]);
+            for block in rows.clone().step_by(BLOCK).map(|start| start..rows.end.min(start + BLOCK)) {
+                weigh(block.clone(), &mut weights);
+                add_cross_products(self.slice(block), &weights, &mut sums);
+            }
+            sums
+        };
+        let mut total = Vec::new();
+        in_order(&chunks(self.rows(), 1 << 16), work, |part| add_into(&mut total, part));
+        total
+    }
+}
+
+/// Weighted cross-products of vectors that come one at a time.
+pub struct CrossProducts {
+    columns: usize,
+    rows: Vec<Lanes>,
+    weights: Vec<f64>,
+    sums: Vec<f64>,
+}
+
+impl CrossProducts {
+    pub fn new(columns: usize) -> Self {
+        Self { columns, rows: Vec::new(), weights: Vec::new(), sums: vec![0.0; columns * columns] }
+    }
+
+    #[inline(always)]
+    pub fn push(&mut self, row: &[Lanes], weight: f64) {
+        self.rows.extend_from_slice(row);
+        self.weights.push(weight);
+        if self.weights.len() == BLOCK {
+            self.flush();
+        }
+    }
+
+    fn flush(&mut self) {
+        add_cross_products(
+            Matrix { values: &self.rows, columns: self.columns },
+            &self.weights,
+            &mut self.sums,
+        );
+        self.rows.clear();
+        self.weights.clear();
+    }
+
+    pub fn finish(mut self) -> Vec<f64> {
+        self.flush();
+        self.sums
+    }
+}
+
+/// Each row's weight times the exponential of its linear predictor.
+pub fn relative_risks(
+    x: Matrix,
+    coefficients: &[f64],
+    offset: Option<&[f64]>,
+    weights: &[f64],
+    risks: &mut Vec<f64>,
+) {
+    let coefficients = padded(coefficients);
+    risks.resize(x.rows(), 0.0);
+    for_each_part(risks, &chunks(x.rows(), 1 << 16), 1, |rows, part| {
+        products(x.slice(rows.clone()), &coefficients, part);
+        for (row, risk) in rows.zip(part) {
+            *risk = weights[row] * (*risk + offset.map_or(0.0, |offset| offset[row])).min(700.0).exp();
+        }
+    });
 }
 
 /// A vector padded as a row is.

@@ -20,6 +20,24 @@ pub struct Evaluation {
 }
 
 impl Evaluation {
+    /// For a hazard model whose baseline is profiled out, and whose first column is all ones.
+    ///
+    /// `observed` sums the events' covariates; `expected` is the cross-product of the rows weighted by their
+    /// expected events, and `means` that of the risk sets' means weighted by their events.
+    pub fn profiled(value: f64, observed: &[f64], expected: &[f64], means: &[f64]) -> Self {
+        let size = observed.len();
+        let places = (1..size).flat_map(|i| (1..size).map(move |j| i * size + j));
+        // A covariate that is constant in every risk set leaves nothing but rounding error.
+        let left = |k: usize| {
+            Some(expected[k] - means[k]).filter(|d| d.abs() > 1e-12 * expected[k].abs()).unwrap_or(0.0)
+        };
+        Self {
+            value,
+            gradient: (1..size).map(|j| observed[j] - expected[j]).collect(),
+            information: places.map(left).collect(),
+        }
+    }
+
     /// From `[value, gradient.., information..]`.
     pub fn unpack(sums: &[f64], size: usize) -> Self {
         Self { value: sums[0], gradient: sums[1..=size].to_vec(), information: sums[1 + size..].to_vec() }

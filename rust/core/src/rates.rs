@@ -93,7 +93,7 @@ mod tests {
     fn one_spell(entry: f64, exit: f64, axes: Vec<Axis>, closed_left: bool) -> Vec<f64> {
         let (entry, exit) = ([entry], [exit]);
         let spells = Spells { entry: &entry, exit: &exit, state: &[0], outcome: &[1], group: None };
-        let grid = Grid::new(spells, &[(axes, 1)], 1, 1e-11, closed_left).unwrap();
+        let grid = Grid::new(spells, &[(axes, 1, 1)], 1e-11, closed_left).unwrap();
         tabulate(&grid, [&[1.0]]).unwrap()
     }
 

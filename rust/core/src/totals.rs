@@ -65,7 +65,7 @@ mod tests {
     fn a_leaver_survives_the_cells_before_the_last() {
         let spells = Spells { entry: &[0.0], exit: &[1.25], state: &[0], outcome: &[1], group: None };
         let axes = vec![Axis { clock: Clock::Running(None), breaks: &[0.0, 1.0, 2.0] }];
-        let grid = Grid::new(spells, &[(axes, 1)], 1, 1e-11, false).unwrap();
+        let grid = Grid::new(spells, &[(axes, 1, 1)], 1e-11, false).unwrap();
         assert_eq!(totals(&grid, &[2.0]).unwrap(), [2.0, 2.0, 0.0, 0.0, 0.5, 0.0, 2.0, 0.5]);
     }
 }

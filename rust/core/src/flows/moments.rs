@@ -81,6 +81,9 @@ struct Products<'a> {
     scratch: Vec<f64>,
 }
 
+/// Takes a vector through the steps of one node, given scratch space.
+type Carry<'a> = &'a mut dyn FnMut(usize, &mut [f64], &mut Vec<f64>);
+
 fn transform(node: &[f64], z: &mut [f64], dimensions: usize, scratch: &mut Vec<f64>) {
     scratch.clear();
     scratch.resize(dimensions, 0.0);
@@ -94,7 +97,7 @@ impl<'a> Products<'a> {
     fn new(flows: &'a Flows) -> Self {
         let (size, dimensions) = (flows.size, flows.dimensions);
         let (block, node, mut scratch) = ((size * dimensions / 4).max(8), size * dimensions, Vec::new());
-        let mut images = |nodes: usize, carry: &mut dyn FnMut(usize, &mut [f64], &mut Vec<f64>)| {
+        let mut images = |nodes: usize, carry: Carry| {
             let (mut level, mut z) = (Vec::with_capacity(nodes * node), vec![0.0; size]);
             for (i, unit) in (0..nodes).flat_map(|i| (0..size).map(move |unit| (i, unit))) {
                 z.fill(0.0);

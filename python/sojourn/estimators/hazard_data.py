@@ -1,0 +1,78 @@
+"""What a hazard regression reads from spells: the transition, the covariates, strata and an offset."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from sojourn.arrays import Codes, Floats, Index, select
+from sojourn.data.formula import Matrix, Terms
+from sojourn.data.frames import Role, columns, encode_rows, numbers_or_truths, select_rows
+from sojourn.data.spells import Spells
+from sojourn.errors import DataError
+from sojourn.estimators.regression import among, covariates_of
+from sojourn.estimators.risk import Focus
+from sojourn.inference.likelihood import Standardised
+from sojourn.inference.sample import Sample
+
+
+@dataclass(frozen=True)
+class Rows:
+    """One group's rows. The covariates' first column is all ones."""
+
+    event: Codes
+    x: Standardised
+    offset: Floats | None
+    stratum: Codes | None
+    strata: pl.DataFrame
+    weights: Floats
+
+
+class HazardData:
+    def __init__(
+        self,
+        spells: Spells,
+        sample: Sample,
+        covariates: object,
+        focus: Focus,
+        strata: object,
+        offset: Role | None,
+    ) -> None:
+        self.sample, self.focus, source = sample, focus, sample.source
+        self.terms = Terms(covariates, source.frame, "covariates")
+        if not self.terms.intercept:
+            raise DataError(
+                "The baseline hazard is the model's intercept, so the formula cannot leave it out."
+            )
+        self.layers = [select_rows(series, source.rows) for series in columns(source.frame, strata, "strata")]
+        shifts = [] if offset is None else [spells.column(offset, "offset")]
+        self.offset = numbers_or_truths(shifts[0], "offset") if shifts else None
+        self.within: Index | None
+        self.matrix: Matrix
+        self.within, self.matrix = covariates_of(self.terms, sample, [*self.layers, *shifts], focus.rows)
+
+    def rows(self, positions: Index | None) -> Rows:
+        event, weights = self.focus.events(positions), select(self.sample.own(self.sample.weights), positions)
+        if not np.dot(event, weights) > 0:
+            raise DataError(f"There is no event ({self.focus.name}) to fit a model to.")
+        own = among(self.within, positions)
+        x = Standardised(
+            self.matrix.names,
+            [select(values, own) for values in self.matrix.values],
+            len(event),
+            intercept=True,
+            centred=True,
+        )
+        stratum, strata = (
+            encode_rows(pl.DataFrame([select_rows(s, positions) for s in self.layers]))
+            if self.layers
+            else (None, pl.DataFrame())
+        )
+        return Rows(
+            event,
+            x,
+            None if self.offset is None else select(self.offset, positions),
+            stratum,
+            strata,
+            weights,
+        )

@@ -1,0 +1,153 @@
+"""Weights for cohorts that were recruited from survivors, or sampled from a larger cohort."""
+
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+import polars as pl
+
+from sojourn.arrays import Flags, Floats, members, ratio
+from sojourn.data import times
+from sojourn.data.frames import Role, Roles, Rows, missing, truths
+from sojourn.data.times import TimeReader, TimeRole
+from sojourn.errors import DataError, number, whole
+from sojourn.estimators.prevalent import inputs
+from sojourn.estimators.prevalent.recruitment import RecruitmentWeights
+from sojourn.estimators.risk import RiskSets
+from sojourn.inference.scheme import Weighting, WeightingScheme
+from sojourn.weights.response import Labelled, require_respondents
+
+
+@dataclass(frozen=True, eq=False)
+class Recruitment(inputs.Roles, WeightingScheme):
+    """One over the probability of being alive at recruitment, for the time from the origin to illness
+    or death.
+
+    The arguments are those of `prevalent_cohort`. The weights suit any analysis of that time from 0, such as
+    a Kaplan-Meier curve or cumulative incidence. They do not suit one of what happens after illness.
+    """
+
+    def prepare(self, frame: pl.DataFrame) -> Weighting:
+        recruits = inputs.Recruits(frame, self, [])
+        for series in recruits.inputs:
+            Rows().refuse(
+                missing(series), f"The covariate {series.name!r} is missing", "Leave those rows out."
+            )
+        return RecruitmentWeights(recruits.take(None))
+
+
+@dataclass(frozen=True, eq=False)
+class CaseCohort(WeightingScheme):
+    """Cases weigh 1, the subcohort's other members one over its sampling fraction, and everyone else 0.
+
+    Parameters
+    ----------
+    subcohort, case
+        True for the members of the random subcohort, and for cases.
+    strata
+        Columns within whose levels the subcohort was drawn.
+    fraction
+        The sampling fraction, if the data hold only the cases and the subcohort. Otherwise it is counted.
+    """
+
+    _: KW_ONLY
+    subcohort: Role
+    case: Role
+    strata: Roles | None = None
+    fraction: float | None = None
+
+    def prepare(self, frame: pl.DataFrame) -> Weighting:
+        chosen, case = (
+            truths(frame, role, name, Rows())
+            for name, role in (("subcohort", self.subcohort), ("case", self.case))
+        )
+        if self.fraction is None and (chosen | case).all() and not chosen.all():
+            raise DataError(
+                "The data hold only cases and the subcohort, so its sampling fraction cannot be counted. "
+                "Give fraction=."
+            )
+        if self.fraction is not None and (
+            number("fraction", self.fraction, above=0) > 1 or self.strata is not None
+        ):
+            raise DataError("fraction= must be at most 1, and serves a subcohort without strata.")
+        return _CaseCohort(chosen, case, Labelled.read(frame, self.strata, "strata"), self.fraction)
+
+
+@dataclass
+class _CaseCohort(Weighting):
+    chosen: Flags
+    case: Flags
+    strata: Labelled
+    fraction: float | None
+
+    def weights(self, counts: Floats) -> Floats:
+        everyone, chosen = (
+            np.bincount(self.strata.codes, own, self.strata.size).astype(float)
+            for own in (counts, counts * self.chosen)
+        )
+        require_respondents(self.strata, "stratum", everyone, chosen)
+        inverse = (
+            ratio(everyone, chosen, 0.0)[self.strata.codes] if self.fraction is None else 1 / self.fraction
+        )
+        return np.where(self.case, 1.0, self.chosen * inverse)
+
+
+@dataclass(frozen=True, eq=False)
+class NestedCaseControl(WeightingScheme):
+    """Cases weigh 1, and controls one over their chance of ever being drawn (Samuelsen 1997).
+
+    The data are the whole cohort. With these weights a control serves every risk set that they are in.
+
+    Parameters
+    ----------
+    sampled, case
+        True for those drawn as a control at least once, and for cases.
+    exit, entry
+        Each person's time at risk, on the clock on which controls were drawn.
+    controls
+        How many were drawn for each case.
+    strata
+        Columns on which they were matched.
+    """
+
+    _: KW_ONLY
+    sampled: Role
+    case: Role
+    exit: TimeRole
+    entry: TimeRole = 0
+    controls: int = 1
+    strata: Roles | None = None
+
+    def prepare(self, frame: pl.DataFrame) -> Weighting:
+        return _Nested(self, frame)
+
+
+class _Nested(Weighting):
+    def __init__(self, scheme: NestedCaseControl, frame: pl.DataFrame) -> None:
+        reader, self.controls = TimeReader(frame, Rows(), None, []), whole("controls", scheme.controls, 1)
+        entry, exit = reader.read(scheme.entry, "entry"), reader.read(scheme.exit, "exit")
+        Rows().refuse(~(exit > entry), "The exit is missing or not after entry")
+        self.sampled, self.case = (
+            truths(frame, role, name, Rows())
+            for name, role in (("sampled", scheme.sampled), ("case", scheme.case))
+        )
+        noise, event = times.tolerance(exit, entry), self.case.astype(np.uint32)
+        parts = members(Labelled.read(frame, scheme.strata, "strata").codes)
+        self.sets = [(rows, RiskSets((entry[rows], exit[rows]), event[rows], [0], noise)) for rows in parts]
+        never = self._chances(np.ones(frame.height)) == 0
+        Rows().refuse(never & self.sampled & ~self.case, "A control was not at risk when any case occurred")
+        self.notes = (
+            "Those who were never at risk at a case's time could not be drawn, and are not represented.",
+        ) * bool(never.any())
+
+    def _chances(self, counts: Floats) -> Floats:
+        chances = np.zeros(len(counts))
+        for rows, sets in self.sets:
+            at_risk, cases = sets.sums(counts[rows])
+            missed = cases * np.log1p(
+                -np.minimum(ratio(self.controls, np.maximum(at_risk[:, 0] - 1, 0), 1.0), 1 - 1e-16)
+            )
+            chances[rows] = -np.expm1(sets.pull_back(missed[:, None, None], np.zeros((len(cases), 1)))[:, 0])
+        return chances
+
+    def weights(self, counts: Floats) -> Floats:
+        return np.where(self.case, 1.0, ratio(self.sampled.astype(float), self._chances(counts), 0.0))

@@ -1,0 +1,233 @@
+//! The weighted partial likelihood of the Cox model, with late entry and strata.
+//!
+//! Rows need no particular order: they are binned by event time, as `risk::timeline` indexes them, and
+//! strata are stretches of bins that no row spans. The covariates' first column is all ones, so that one
+//! vector holds both a risk set's total and its sums of covariates.
+//!
+//! An evaluation has three linear passes. Rows are added into bins; a sweep over the bins gives each risk
+//! set's means and the cumulative hazard; and the information is one weighted cross-product of the rows.
+
+mod residuals;
+mod ties;
+
+use multiversion::multiversion;
+pub use residuals::Residuals;
+use ties::Terms;
+
+use crate::error::{Result, same_lengths};
+use crate::matrix::{BLOCK, CrossProducts, Lanes, Matrix, add_scaled, relative_risks};
+use crate::newton::{Evaluation, Fit, maximise};
+use crate::parallel::{chunks, in_order};
+use crate::risk::NONE;
+
+pub struct Cox<'a> {
+    pub x: Matrix<'a>,
+    pub offset: Option<&'a [f64]>,
+    /// `first`, `last` and the event's bin (or `NONE`) of each row.
+    pub rows: &'a [[u32; 3]],
+    /// For each bin: its position among those with Efron ties, or `NONE`.
+    pub tied: &'a [u32],
+    /// For each bin: whether no row is at risk both there and in the next.
+    pub fresh: &'a [bool],
+    /// How many units each row stands for when ties are counted.
+    pub sizes: Option<&'a [f64]>,
+    /// A factor on each bin's term of the likelihood.
+    pub emphasis: Option<&'a [f64]>,
+}
+
+/// The `tied` and `fresh` of some bins. Without `efron`, none has ties.
+pub fn describe_bins(
+    rows: &[[u32; 3]],
+    bins: usize,
+    sizes: Option<&[f64]>,
+    efron: bool,
+) -> Result<(Vec<u32>, Vec<bool>)> {
+    same_lengths(rows.len(), sizes.map(<[f64]>::len))?;
+    let (mut events, mut spanning) = (vec![0.0; bins + 1], vec![0i32; bins + 1]);
+    for (row, &[first, last, event]) in rows.iter().enumerate() {
+        events[(event as usize).min(bins)] += sizes.map_or(1.0, |sizes| sizes[row]);
+        spanning[first as usize] += 1;
+        spanning[last.max(first + 1) as usize - 1] -= 1;
+    }
+    let (mut ties, mut across) = (0.., 0);
+    let tied = events[..bins]
+        .iter()
+        .map(|&count| if efron && count > 1.5 { ties.next().unwrap_or(NONE) } else { NONE });
+    let fresh = spanning[..bins].iter().map(|change| {
+        across += change;
+        across == 0
+    });
+    Ok((tied.collect(), fresh.collect()))
+}
+
+/// What depends on the weights but not on the coefficients.
+pub struct Weighted<'a> {
+    weights: &'a [f64],
+    /// The weight and the number of each bin's events.
+    events: Vec<[f64; 2]>,
+    /// The weighted sum of the events' covariates.
+    observed: Vec<Lanes>,
+    ties: usize,
+}
+
+/// Space that is reused from one evaluation to the next.
+#[derive(Default)]
+struct Work {
+    /// Each row's weight times its relative risk.
+    risks: Vec<f64>,
+    /// A vector for each bin, one spare, and then two for each bin with ties.
+    bins: Vec<Lanes>,
+    /// The cumulative hazard from each bin on, and the part of the bin's own that its events are spared.
+    hazards: Vec<[f64; 2]>,
+}
+
+#[multiversion(targets("x86_64+avx2"))]
+fn add_to_bins(model: &Cox<'_>, rows: std::ops::Range<usize>, risks: &[f64], bins: &mut [Lanes]) {
+    let (width, count) = (model.x.width(), model.tied.len());
+    for row in rows {
+        let ([first, last, event], x, risk) = (model.rows[row], model.x.row(row), risks[row]);
+        let tie = model.tied[last.max(1) as usize - 1];
+        let place =
+            if (event != NONE) & (tie != NONE) { count + 1 + 2 * tie as usize } else { last as usize };
+        // Slot k holds the change on going back from bin k to bin k - 1.
+        // Where the sweep starts afresh nothing need be taken out, and slot 0 is never read.
+        let entry = if model.fresh[first.max(1) as usize - 1] { 0 } else { first as usize };
+        for (slot, factor) in
+            [(if first < last { place } else { 0 }, risk), (if first < last { entry } else { 0 }, -risk)]
+        {
+            bins[slot * width..][..width].iter_mut().zip(x).for_each(|(sum, x)| add_scaled(sum, factor, x));
+        }
+    }
+}
+
+impl<'a> Cox<'a> {
+    fn emphasis(&self, bin: usize) -> f64 {
+        self.emphasis.map_or(1.0, |emphasis| emphasis[bin])
+    }
+
+    pub fn weighted(&self, weights: &'a [f64]) -> Result<Weighted<'a>> {
+        let others = [self.offset, self.sizes].into_iter().flatten().map(<[f64]>::len);
+        same_lengths(self.x.rows(), [self.rows.len(), weights.len()].into_iter().chain(others))?;
+        same_lengths(self.tied.len(), [self.fresh.len()].into_iter().chain(self.emphasis.map(<[f64]>::len)))?;
+        let (mut events, mut observed) =
+            (vec![[0.0; 2]; self.tied.len() + 1], vec![Lanes::default(); self.x.width()]);
+        for (row, &[.., event]) in self.rows.iter().enumerate() {
+            let bin = (event as usize).min(self.tied.len());
+            events[bin][0] += weights[row];
+            events[bin][1] +=
+                f64::from(u8::from(weights[row] > 0.0)) * self.sizes.map_or(1.0, |sizes| sizes[row]);
+        }
+        let sum = |rows: &std::ops::Range<usize>| {
+            let mut sums = vec![Lanes::default(); self.x.width()];
+            for row in rows.clone() {
+                let event = self.rows[row][2];
+                let factor = f64::from(u8::from(event != NONE))
+                    * weights[row]
+                    * self.emphasis((event as usize).min(self.tied.len() - 1));
+                sums.iter_mut().zip(self.x.row(row)).for_each(|(sum, x)| add_scaled(sum, factor, x));
+            }
+            sums
+        };
+        in_order(&chunks(self.rows.len(), 1 << 16), sum, |part| {
+            observed.iter_mut().zip(&part).for_each(|(sum, x)| add_scaled(sum, 1.0, x));
+        });
+        Ok(Weighted { weights, events, observed, ties: self.tied.iter().filter(|&&tie| tie != NONE).count() })
+    }
+
+    fn fill_bins(&self, data: &Weighted, coefficients: &[f64], work: &mut Work) {
+        relative_risks(self.x, coefficients, self.offset, data.weights, &mut work.risks);
+        let size = (self.tied.len() + 1 + 2 * data.ties) * self.x.width();
+        work.bins.clear();
+        work.bins.resize(size, Lanes::default());
+        let jobs = chunks(self.rows.len(), (4 * size).max(1 << 17));
+        if jobs.len() == 1 {
+            return add_to_bins(self, jobs[0].clone(), &work.risks, &mut work.bins);
+        }
+        let part = |rows: &std::ops::Range<usize>| {
+            let mut bins = vec![Lanes::default(); size];
+            add_to_bins(self, rows.clone(), &work.risks, &mut bins);
+            bins
+        };
+        in_order(&jobs, part, |part| {
+            work.bins.iter_mut().zip(&part).for_each(|(sum, x)| add_scaled(sum, 1.0, x))
+        });
+    }
+
+    /// Goes back through the bins that have events, showing `visit` the weight of each one's events, its
+    /// terms, and the sums over its risk set and over its tied events.
+    #[inline(always)]
+    fn sweep(
+        &self,
+        data: &Weighted,
+        bins: &mut [Lanes],
+        mut visit: impl FnMut(usize, f64, Terms, [&[Lanes]; 2], &mut [Lanes]),
+    ) {
+        let (width, count) = (self.x.width(), self.tied.len());
+        let (mut running, mut leaving) = (vec![Lanes::default(); width], vec![Lanes::default(); width]);
+        for bin in (0..count).rev() {
+            let entered = &bins[(bin + 1) * width..][..width];
+            running.iter_mut().zip(entered).for_each(|(sum, x)| add_scaled(sum, 1.0, x));
+            leaving.fill(Lanes::default());
+            if self.tied[bin] != NONE {
+                leaving.copy_from_slice(&bins[(count + 1 + 2 * self.tied[bin] as usize) * width..][..width]);
+                running.iter_mut().zip(&leaving).for_each(|(sum, x)| add_scaled(sum, 1.0, x));
+            }
+            let [weight, ties] = data.events[bin];
+            let ties = if self.tied[bin] == NONE { 1.0 } else { ties.round() };
+            let terms = if weight > 0.0 {
+                Terms::new(running[0][0].max(leaving[0][0]), leaving[0][0], ties)
+            } else {
+                Terms::default()
+            };
+            visit(bin, weight * self.emphasis(bin), terms, [&running, &leaving], bins);
+            if bin > 0 && self.fresh[bin - 1] {
+                running.fill(Lanes::default());
+            }
+        }
+    }
+
+    fn evaluate(&self, data: &Weighted, parameters: &[f64], work: &mut Work) -> Evaluation {
+        let coefficients = [&[0.0], parameters].concat();
+        self.fill_bins(data, &coefficients, work);
+        let (size, count) = (self.x.columns, self.tied.len());
+        let observed = &data.observed.as_flattened()[..size];
+        let mut value: f64 = observed.iter().zip(&coefficients).map(|(x, b)| x * b).sum();
+        let (mut means, mut centred) = (CrossProducts::new(size), vec![Lanes::default(); self.x.width()]);
+        let (hazards, mut cumulative) = (&mut work.hazards, 0.0);
+        hazards.resize(count + 1, [0.0; 2]);
+        self.sweep(data, &mut work.bins, |bin, weight, terms, [all, leaving], _| {
+            cumulative += weight * terms.first[0];
+            hazards[bin] = [cumulative, weight * terms.first[1]];
+            value -= weight * terms.log;
+            // The squared means are a quadratic form in the two sums, which is written as two squares.
+            let [a, b, c] = terms.second;
+            if b > 0.0 {
+                centred.copy_from_slice(all);
+                centred.iter_mut().zip(leaving).for_each(|(sum, x)| add_scaled(sum, -b / a, x));
+                means.push(&centred, weight * a);
+                means.push(leaving, weight * (c - b * b / a));
+            } else {
+                means.push(all, weight * a);
+            }
+        });
+        let expected = self.x.cross_products(|rows, out: &mut [f64; BLOCK]| {
+            for (row, out) in rows.zip(out) {
+                let [first, last, event] = self.rows[row].map(|bin| (bin as usize).min(count));
+                *out = work.risks[row] * (hazards[first][0] - hazards[last][0] - hazards[event][1]);
+            }
+        });
+        Evaluation::profiled(value, observed, &expected, &means.finish())
+    }
+
+    pub fn fit(&self, weights: &'a [f64], start: &[f64], tolerance: f64) -> Result<Fit> {
+        same_lengths(self.x.columns, [start.len() + 1])?;
+        let (data, mut work) = (self.weighted(weights)?, Work::default());
+        maximise(|parameters| self.evaluate(&data, parameters, &mut work), start, tolerance)
+    }
+
+    /// The likelihood and its derivatives at some coefficients.
+    pub fn at(&self, weights: &'a [f64], parameters: &[f64]) -> Result<Evaluation> {
+        same_lengths(self.x.columns, [parameters.len() + 1])?;
+        Ok(self.evaluate(&self.weighted(weights)?, parameters, &mut Work::default()))
+    }
+}
