@@ -11,7 +11,7 @@ from common import coverage, repeat, runs, show
 
 import sojourn as sj
 
-POPULATION, CLOSING = 4000, 85
+POPULATION, CLOSING = 2000, 85
 METHODS: list[Literal["truncated", "pseudo", "pseudo_partial", "full", "conditional"]] = [
     "truncated",
     "conditional",

@@ -15,11 +15,12 @@ POPULATION = 520
 DEATH_RATES = {"low": (0.06, 0.08), "high": (0.1, 0.13)}
 SCENARIOS = list(itertools.product(DEATH_RATES, (0.0, -0.4, -1.0), (-0.3, 0.0)))
 # Standard deviations x 10,000, by scenario. "Known" is Table 4.2, with the true model of death.
+# Five of pseudo_partial's are illegible, and follow from its mean standard errors and their percentages.
 PRINTED = {
     "truncated": [1496, 1478, 1397, 1368, 1325, 1381, 1517, 1568, 1418, 1409, 1401, 1404],
     "full": [1083, 1101, 1056, 1068, 1087, 1117, 1104, 1154, 1107, 1088, 1178, 1162],
     "pseudo": [1214, 1211, 1165, 1216, 1202, 1247, 1290, 1352, 1310, 1281, 1322, 1338],
-    "pseudo_partial": [1223, 1216, 1177, 1241, None, 1330, 1288, None, None, None, None, 1456],
+    "pseudo_partial": [1223, 1216, 1177, 1241, 1282, 1330, 1288, 1357, 1341, 1304, 1405, 1456],
     "pseudo, known": [1178, 1206, 1124, 1179, 1185, 1199, 1251, 1310, 1276, 1268, 1310, 1289],
     "pseudo_partial, known": [1186, 1215, 1137, 1199, 1256, 1269, 1255, 1314, 1309, 1299, 1399, 1406],
 }
@@ -62,11 +63,7 @@ if __name__ == "__main__":
     number = runs(1000)
     found = repeat(one_sample, itertools.product(range(len(SCENARIOS)), range(number)))
     printed = pl.DataFrame(
-        [
-            (name, i, None if sd is None else sd / 1e4)
-            for name, row in PRINTED.items()
-            for i, sd in enumerate(row)
-        ],
+        [(name, i, sd / 1e4) for name, row in PRINTED.items() for i, sd in enumerate(row)],
         ["method", "scenario", "printed_sd"],
         orient="row",
     )
@@ -76,7 +73,8 @@ if __name__ == "__main__":
     )
 
     def efficiency(sd: str) -> pl.Expr:
-        return (pl.col(sd).filter(method="truncated").first().over("scenario") / pl.col(sd)) ** 2
+        """As the thesis has it: the full likelihood's standard deviation as a percentage of this one."""
+        return 100 * pl.col(sd).filter(method="full").first().over("scenario") / pl.col(sd)
 
     table = printed.join(summary, on=["method", "scenario"], maintain_order="left").with_columns(
         z_bias=pl.col("bias") / pl.col("sd") * number**0.5,
@@ -93,7 +91,7 @@ if __name__ == "__main__":
             sd_over_printed=(pl.col("sd") / pl.col("printed_sd")).mean(),
             largest_z_sd=pl.col("z_sd").abs().max(),
             printed_efficiency=pl.mean("printed_efficiency"),
-            efficiency=pl.col("efficiency").filter(pl.col("printed_sd").is_not_null()).mean(),
+            efficiency=pl.mean("efficiency"),
             least_coverage=pl.min("coverage"),
             most_coverage=pl.max("coverage"),
         ),
