@@ -7,6 +7,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import sojourn as sj
+from sojourn.testing import example_frame, example_spells
 
 matplotlib.use("Agg")
 settings.register_profile(
@@ -72,3 +73,20 @@ def diabetes(data):
 @pytest.fixture(scope="session")
 def fertility(data):
     return sj.Spells(data("nsfg2002_spells"), id="id", state="state", to="to", entry="entry", exit="exit")
+
+
+@pytest.fixture
+def example_files(tmp_path, monkeypatch):
+    """A working folder with the files that the examples of the command line name."""
+    monkeypatch.chdir(tmp_path)
+    people = example_frame().with_columns(
+        sex=pl.col("group").replace({"a": "M", "b": "F"}), age=-pl.col("birth"), income="y"
+    )
+    calendar = people.with_columns(pl.col("birth", "entry", "exit", "died") + 2002)
+    calendar.select("sex", "birth", "entry", "exit", death="died").write_csv("register.csv")
+    example_spells(people).frame.write_csv("spells.csv")
+    people.with_columns(case="item").write_csv("survey.csv")
+    sj.simulate.prevalent_cohort(600, closing=95).write_csv("cohort.csv")
+    Path("published.csv").write_text("age,events,exposure\n0,10,2000\n60,50,1000\n")
+    Path("analysis.toml").write_text(Path(__file__).with_name("analysis.toml").read_text())
+    return tmp_path

@@ -26,6 +26,7 @@ from sojourn.inference.result import Result, estimate
 from sojourn.inference.sample import Options
 from sojourn.inference.scheme import Weighting, WeightingScheme
 from sojourn.inference.statistic import Statistic
+from sojourn.present.writing import write
 
 __all__ = [
     "Bootstrap",
@@ -76,4 +77,5 @@ __all__ = [
     "scan",
     "simulate",
     "weights",
+    "write",
 ]

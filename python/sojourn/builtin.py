@@ -5,6 +5,8 @@ import polars as pl
 import sojourn as sj
 from sojourn.data.readers.columnar import Arrow, Parquet
 from sojourn.data.readers.delimited import Delimited
+from sojourn.data.readers.excel import Excel
+from sojourn.data.readers.labelled import Sas, Spss, Stata
 
 _GRID: dict[str, object] = {"breaks": {"time": [0, 1, 4]}}
 _TIMES: dict[str, object] = {"times": [1.5, 3]}
@@ -99,4 +101,12 @@ def sojourn_weighting_schemes() -> dict[str, type[sj.WeightingScheme]]:
 
 @sj.hookimpl
 def sojourn_readers() -> dict[str, sj.Reader]:
-    return {"csv": Delimited(), "parquet": Parquet(), "arrow": Arrow()}
+    return {
+        "csv": Delimited(),
+        "parquet": Parquet(),
+        "arrow": Arrow(),
+        "excel": Excel(),
+        "stata": Stata(),
+        "spss": Spss(),
+        "sas": Sas(),
+    }

@@ -7,13 +7,17 @@ import warnings
 from collections.abc import Iterable, Sequence
 from numbers import Integral, Real
 from types import FrameType
-from typing import SupportsFloat
+from typing import Any, SupportsFloat
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
 
 class DataError(ValueError):
     """The data or the options cannot be used as they stand."""
+
+    # The positions of the rows at fault and their ids, where the fault lies in particular rows.
+    _rows: Any = None
+    _ids: Any = None
 
 
 class FitError(RuntimeError):

@@ -116,12 +116,19 @@ def _reader(path: Path, format: str | None, options: dict[str, Any]) -> Reader:
             f"No reader takes files that end in {path.suffix!r}. Name one with format=: "
             f"{listing(readers, 20)}."
         )
-    parameters = inspect.signature(reader.scan).parameters.values()
-    if not any(parameter.kind == parameter.VAR_KEYWORD for parameter in parameters):
-        known = [parameter.name for parameter in parameters if parameter.kind == parameter.KEYWORD_ONLY]
-        for name in options.keys() - set(known):
-            raise unknown("option for this kind of file called", name, known)
+    if not any(p.kind == p.VAR_KEYWORD for p in inspect.signature(reader.scan).parameters.values()):
+        for name in options.keys() - set(_options(reader)):
+            raise unknown("option for this kind of file called", name, _options(reader))
     return reader
+
+
+def _options(reader: Reader) -> list[str]:
+    return [p.name for p in inspect.signature(reader.scan).parameters.values() if p.kind == p.KEYWORD_ONLY]
+
+
+def reader_options(path: str | os.PathLike[str], format: str | None) -> list[str]:
+    """The options that the reader of some files takes."""
+    return _options(_reader(find_files(path, format)[0], format, {}))
 
 
 def _partition_keys(files: list[Path]) -> list[pl.Series]:

@@ -1,9 +1,10 @@
 """Running estimators from plain settings, whether they came from flags or from an analysis file."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import polars as pl
@@ -11,6 +12,7 @@ import polars as pl
 import sojourn as sj
 from sojourn.cli.values import Accepts, arguments, call, convert
 from sojourn.errors import DataError, unknown
+from sojourn.files import reader_options
 
 SHARED = tuple(name for name in sj.Options.__annotations__ if name != "executor")
 RESAMPLING = {"bootstrap": sj.Bootstrap, "jackknife": sj.Jackknife, "replicates": sj.ReplicateWeights}
@@ -58,21 +60,42 @@ class Study:
     executor: Executor | None = None
     results: dict[str, sj.Result] = field(default_factory=dict)
 
+    @classmethod
+    def of(cls, data: Mapping[str, Any], roles: Mapping[str, Any]) -> "Study":
+        """The coding of dates is for the spells; the reader needs to know only the order of day and month."""
+        data, roles = dict(data), dict(roles)
+        if "dates" in data:
+            roles.setdefault("dates", data["dates"] if data["dates"] in ("dmy", "mdy") else data.pop("dates"))
+        return cls(data, roles)
+
+    @property
+    def inputs(self) -> list[Path]:
+        return [Path(self.data["path"])] if "path" in self.data else []
+
     @cached_property
     def frame(self) -> pl.DataFrame:
         options = dict(self.data)
         if "path" not in options:
             raise DataError("No data file is named.")
-        return sj.read(options.pop("path"), **options)
+        path = options.pop("path")
+        if options.get("dates") and "dates" not in reader_options(path, options.get("format")):
+            del options["dates"]
+        return sj.read(path, **options)
+
+    @property
+    def spells_options(self) -> dict[str, Any]:
+        return arguments(self._constructor, self.roles, "Describing the spells", skip=1)
+
+    @property
+    def _constructor(self) -> Callable[..., sj.Spells]:
+        return sj.Spells.from_events if "transitions" in self.roles else sj.Spells
+
+    def spells_of(self, frame: pl.DataFrame) -> sj.Spells:
+        return self._constructor(frame, **self.spells_options)
 
     @cached_property
     def spells(self) -> sj.Spells:
-        build = sj.Spells.from_events if "transitions" in self.roles else sj.Spells
-        roles = dict(self.roles)
-        if "dates" in self.data:
-            roles.setdefault("dates", self.data["dates"])
-        options = arguments(build, roles, "Describing the spells", skip=1)
-        return build(self.frame, **options)
+        return self.spells_of(self.frame)
 
     def run(self, name: str, settings: Mapping[str, Any], defaults: Mapping[str, Any]) -> sj.Result:
         """Run an estimator. `defaults` are shared options, which apply where it takes them."""
@@ -84,13 +107,13 @@ class Study:
         declared = {parameter.name for parameter in entry.parameters}
         taken = [option for option in SHARED if entry.takes_options or option in declared]
         shared = {option: value for option, value in (dict(defaults) | own).items() if option in taken}
+        if "dates" in declared and "dates" in self.roles:
+            own.setdefault("dates", self.roles["dates"])
         rates = own.pop("rates", None) if entry.takes == "rates" else None
         own = {option: value for option, value in own.items() if option not in shared}
         for option in own.keys() - declared:
             raise unknown(f"option of {name} called", option, [*sorted(declared), *taken])
-        options = arguments(entry.function, own, name, skip=int(entry.takes != "nothing")) | shared_options(
-            shared
-        )
+        options = arguments(entry.function, own, name, int(entry.takes != "nothing"), shared_options(shared))
         if self.executor is not None and entry.takes_options:
             options["executor"] = self.executor
         result = entry.function(*self._input(entry, rates), **options)

@@ -6,10 +6,11 @@ from typing import Annotated
 import typer
 
 import sojourn as sj
-from sojourn.cli import estimators
+from sojourn.cli import check, estimators
 from sojourn.cli.console import messages, show
 from sojourn.cli.demo import demo
 from sojourn.cli.examples import EXAMPLES
+from sojourn.cli.plan import run
 
 
 def plugins() -> None:
@@ -45,7 +46,7 @@ def application() -> typer.Typer:
         pretty_exceptions_enable=False,
         context_settings={"help_option_names": ["-h", "--help"]},
     )
-    general = (demo, plugins)
+    general = (demo, check.command(), run, plugins)
     for function in general:
         app.command(epilog=_examples(function.__name__))(function)
     with messages() as said:

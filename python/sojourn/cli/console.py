@@ -12,6 +12,7 @@ import typer
 
 import sojourn as sj
 from sojourn.inference import display
+from sojourn.present.writing import chosen_table
 
 
 class Messages(logging.Handler):
@@ -62,9 +63,12 @@ def show(table: pl.DataFrame, keys: Sequence[str] = (), heading: Sequence[str] =
         typer.echo(table.write_csv().encode(), nl=False)
 
 
-def show_result(result: sj.Result, part: str | None = None) -> None:
+def show_result(result: sj.Result, part: str | None = None, name: str | None = None) -> None:
+    """`name` tells apart several results, which a pipe gets as blocks of CSV."""
+    if name is not None:
+        typer.echo(f"\n# {name}")
     if part is not None:
-        show(getattr(result, part), result.keys, [result._tables[part]])
+        show(chosen_table(result, part), result.keys, [result._tables[part]])
         return
     show(result.table, result.keys, [result.title, result._heading()])
     for title, table in result._details().items() if sys.stdout.isatty() else ():

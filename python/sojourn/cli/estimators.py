@@ -11,6 +11,7 @@ import typer
 import sojourn as sj
 from sojourn.cli import flags
 from sojourn.cli.analysis import RESAMPLING, Study, estimator
+from sojourn.cli.cluster import SCHEDULER, executor_at
 from sojourn.cli.console import messages
 from sojourn.cli.flags import Flag
 from sojourn.cli.output import OUTPUT, Output
@@ -46,7 +47,7 @@ def _panels(entry: sj.Estimator) -> dict[str, list[Flag]]:
     ]
     panels = {
         "Spells": flags.SPELLS if entry.takes in ("spells", "either", "rates") else [],
-        "Weights, design and variance": shared,
+        "Weights, design and variance": shared + [SCHEDULER] * (entry.takes_options or from_rates),
         "Reading": flags.READING if entry.takes != "nothing" else [],
         "Output": OUTPUT,
     }
@@ -70,12 +71,10 @@ def study_of(path: Path | None, sections: dict[str, dict[str, Any]]) -> Study:
         key: convert(value, Accepts.of(bool, str)) if isinstance(value, str) and len(value) > 1 else value
         for key, value in data.items()
     }
-    if data.get("dates") not in (None, "dmy", "mdy"):
-        roles["dates"] = data.pop("dates")
-    return Study(data if path is None else {"path": path, **data}, roles)
+    return Study.of(data if path is None else {"path": path, **data}, roles)
 
 
-def _shared(sections: dict[str, dict[str, Any]]) -> dict[str, Any]:
+def shared_of(sections: dict[str, dict[str, Any]]) -> dict[str, Any]:
     shared = dict(sections.get("shared", {}))
     if "weights" in shared and "weights" in sections:
         raise DataError(
@@ -100,13 +99,25 @@ def command(name: str, entry: sj.Estimator) -> Callable[..., None]:
     def run(file: Path | None = None, **given: Any) -> None:
         with messages(partial(flags.in_flags, flags=every)) as said:
             sections = flags.settings(every, given)
-            study, shared = study_of(file, sections), _shared(sections)
-            output = Output.of(sections.get("output", {}), [] if file is None else [file])
-            if entry.takes == "rates" or entry.function is sj.rates:
-                result = study.results["rates"] = study.run("rates", sections.get("rates", {}) | shared, {})
-                shared = {}
-            if entry.function is not sj.rates:
-                result = study.run(name, sections.get("own", {}) | shared, {})
-            output.deliver({name: result}, said, {"estimator": name, **sections, "data": study.data})
+            study, shared, wanted = study_of(file, sections), shared_of(sections), sections.pop("output", {})
+            if "suppress" in wanted:
+                wanted["suppress"] = convert(wanted["suppress"], Accepts.of(int))
+            output = Output(**wanted)
+            output.check([name], study.inputs, study.data.get("format"))
+            with executor_at(sections.pop("cluster", {}).get("scheduler")) as study.executor:
+                if entry.takes == "rates" or entry.function is sj.rates:
+                    result = study.results["rates"] = study.run(
+                        "rates", sections.get("rates", {}) | shared, {}
+                    )
+                    shared = {}
+                if entry.function is not sj.rates:
+                    result = study.run(name, sections.get("own", {}) | shared, {})
+                settings = {
+                    "estimator": name,
+                    **sections.pop("own", {}),
+                    **sections.pop("shared", {}),
+                    **sections,
+                }
+                output.deliver({name: result}, said, settings | {"data": study.data})
 
     return with_flags(run, panels, **({} if entry.takes == "nothing" else {"file": FILE}))

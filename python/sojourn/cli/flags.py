@@ -26,6 +26,8 @@ class Flag:
     metavar: str = "COLUMN"
     accepts: Accepts = _ONE
     required: bool = False
+    split: bool = True
+    """Whether commas part its values."""
 
     @property
     def variable(self) -> str:
@@ -48,7 +50,11 @@ class Flag:
         )
 
     def value(self, given: list[str] | bool) -> Any:
-        return given if isinstance(given, bool) else from_flags(given, self.accepts, f"--{self.name}")
+        return (
+            given
+            if isinstance(given, bool) or not self.split
+            else from_flags(given, self.accepts, f"--{self.name}")
+        )
 
 
 READING = [

@@ -6,42 +6,70 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import typer
+
 import sojourn as sj
 from sojourn.cli.console import Messages, show_result
 from sojourn.cli.flags import Flag
 from sojourn.cli.values import Accepts
-from sojourn.errors import DataError, unknown
+from sojourn.errors import DataError, whole
 from sojourn.files import find_files
+from sojourn.present.writing import targets
 
 OUTPUT = [
-    Flag("out", "output", "files", "Write a .csv or .parquet file.", "FILE", Accepts.of(str)),
+    Flag(
+        "out",
+        "output",
+        "files",
+        "Write a .csv, .parquet, .json, .xlsx or .html file. May be repeated.",
+        "FILE",
+        Accepts.of(list[str]),
+        split=False,
+    ),
     Flag(
         "table", "output", "table", "Give one of the result's further tables, such as sojourn_times.", "NAME"
     ),
+    Flag("suppress", "output", "suppress", "Hide the cells that have fewer events than this.", "N"),
+    Flag("title", "output", "title", "The report's title.", "TEXT"),
 ]
 
 
 @dataclass(frozen=True)
 class Output:
-    files: list[Path]
-    table: str | None
+    files: Sequence[str] | str = ()
+    table: str | None = None
+    suppress: int | None = None
+    title: str | None = None
 
-    @classmethod
-    def of(cls, settings: Mapping[str, Any], inputs: Sequence[Path]) -> "Output":
-        files = [Path(settings["files"])] if "files" in settings else []
-        for file in files:
-            if file.suffix not in (".csv", ".parquet"):
-                raise unknown("output format", file.suffix, [".csv", ".parquet"])
-            if file.exists() and any(
-                os.path.samefile(file, own) for path in inputs for own in find_files(path)
-            ):
-                raise DataError(f"{file} is the input, and will not be written over.")
-        return cls(files, settings.get("table"))
+    @property
+    def paths(self) -> list[Path]:
+        files = self.files if isinstance(self.files, list | tuple) else [self.files]
+        return [Path(str(file)).expanduser() for file in files]
+
+    def check(self, names: Sequence[str], inputs: Sequence[Path], format: str | None = None) -> None:
+        """Refuse, before any work is done, what could not be written or would be written over an input."""
+        if self.suppress is not None:
+            whole("suppress", self.suppress, 1)
+        for file in (file for path in self.paths for file in targets(path, names)):
+            for source in inputs:
+                if file.exists() and any(os.path.samefile(file, own) for own in find_files(source, format)):
+                    raise DataError(f"{file} is an input, and will not be written over.")
+                if source.is_dir() and file.resolve().is_relative_to(source.resolve()):
+                    raise DataError(
+                        f"{file} is inside the folder of data, and would be read as data next time."
+                    )
 
     def deliver(self, results: Mapping[str, sj.Result], said: Messages, settings: Mapping[str, Any]) -> None:
-        for result in results.values():
-            said.note(*result.notes)
-            for file in self.files:
-                result.table.write_csv(file) if file.suffix == ".csv" else result.table.write_parquet(file)
-            if not self.files:
-                show_result(result, self.table)
+        own = [note for result in results.values() for note in result.notes]
+        about_data = [note for note in said.notes if note not in own]
+        said.note(*own)
+        if self.paths:
+            options: dict[str, Any] = {"title": self.title, "suppress": self.suppress, "table": self.table}
+            for file in sj.write(results, self.paths, settings=settings, notes=about_data, **options):
+                typer.echo(f"Wrote {file}", err=True)
+            return
+        for name, result in results.items():
+            shown = result if self.suppress is None else result.suppress(self.suppress)
+            if self.suppress is not None:
+                said.note(shown.notes[-1])
+            show_result(shown, self.table, name if len(results) > 1 else None)

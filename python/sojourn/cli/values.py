@@ -166,18 +166,28 @@ def _expand(text: str, accepts: Accepts) -> list[Any]:
 
 
 def arguments(
-    function: Callable[..., Any], given: Mapping[str, Any], what: str, skip: int = 0
+    function: Callable[..., Any],
+    given: Mapping[str, Any],
+    what: str,
+    skip: int = 0,
+    ready: Mapping[str, Any] | None = None,
 ) -> dict[str, Any]:
-    """Keyword arguments for a function, after its first `skip`. Unknown and absent ones are errors."""
+    """Keyword arguments for a function, after its first `skip`. Unknown and absent ones are errors.
+
+    Those that are `ready` need no conversion.
+    """
+    ready = dict(ready or {})
     listed = list(inspect.signature(function).parameters.values())[skip:]
     parameters = {p.name: p for p in listed if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
     for name in given.keys() - parameters.keys():
         raise unknown(f"option of {what} called", name, parameters)
     for name, parameter in parameters.items():
-        if parameter.default is parameter.empty and name not in given:
+        if parameter.default is parameter.empty and name not in (*given, *ready):
             raise DataError(f"{what} needs {name}= to be given.")
     annotations = hints(function)
-    return {name: convert(value, Accepts.of(annotations.get(name, Any))) for name, value in given.items()}
+    return ready | {
+        name: convert(value, Accepts.of(annotations.get(name, Any))) for name, value in given.items()
+    }
 
 
 def call(function: Callable[..., Any], given: Mapping[str, Any], what: str, *first: object) -> Any:

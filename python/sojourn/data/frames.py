@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeAlias
+from typing import Any, Protocol, TypeAlias, cast
 
 import numpy as np
 import polars as pl
@@ -33,7 +33,7 @@ def as_frame(data: object) -> pl.DataFrame:
         elif isinstance(data, pl.LazyFrame):
             frame = data.collect()
         elif type(data).__module__.partition(".")[0] == "pandas" and hasattr(data, "columns"):
-            frame = _from_pandas(data)
+            frame = pl.from_pandas(cast(Any, data))
         elif hasattr(data, "__arrow_c_stream__") and not isinstance(data, pl.Series):
             frame = pl.DataFrame(data)
         else:
@@ -41,20 +41,12 @@ def as_frame(data: object) -> pl.DataFrame:
             raise DataError(
                 f"The data must be a Polars, pandas or Arrow table, not {type(data).__name__}.{hint}"
             )
-    except pl.exceptions.PolarsError as error:
+    except DataError:
+        raise
+    except (pl.exceptions.PolarsError, ValueError, TypeError) as error:
         raise DataError(f"The data could not be read: {first_line(error)}") from error
     if frame.height == 0:
         raise DataError("The data are empty: there are no rows.")
-    return frame
-
-
-def _from_pandas(data: Any) -> pl.DataFrame:
-    try:
-        frame: pl.DataFrame = pl.from_pandas(data)
-    except ImportError:
-        # Without pyarrow, columns that NumPy does not hold go through Python lists.
-        plain = {str(name): c.astype(object).where(c.notna(), None).tolist() for name, c in data.items()}
-        frame = pl.DataFrame(plain, strict=False)
     return frame
 
 
@@ -142,10 +134,12 @@ def unreadable(text: pl.Series, failed: pl.Series, option: str, expected: str) -
         hint = ' Say which mark the file has before decimals, with decimal="," or decimal=".".'
     elif re.fullmatch(r"\d{1,2}[-./]\w{1,3}[-./]\d\d", value):
         hint = " Years need four digits."
-    return DataError(
+    error = DataError(
         f"The {option} column {text.name!r} has {count(len(failed), 'value')} that cannot be read as "
         f"{expected}. The first is {value[:80]!r}, in row {failed[0] + 1}.{hint}"
     )
+    error._rows = failed.to_numpy()
+    return error
 
 
 def select_rows(series: pl.Series, rows: Index | None) -> pl.Series:
@@ -181,7 +175,10 @@ class Rows:
     def refuse(self, flags: Flags, problem: str, advice: str = "") -> None:
         """Raise an error if any row is flagged."""
         if flags.any():
-            raise DataError(f"{problem} in {self.name(flags)}. {advice}".strip())
+            error = DataError(f"{problem} in {self.name(flags)}. {advice}".strip())
+            error._rows = np.flatnonzero(flags)
+            error._ids = None if self.ids is None else self.ids.gather(error._rows)
+            raise error
 
 
 def amounts(frame: pl.DataFrame, role: object, option: str, rows: Rows) -> Floats:

@@ -11,6 +11,7 @@ from sojourn.data.frames import encode_rows, labels
 from sojourn.data.source import representatives
 from sojourn.errors import DataError, count, unknown, warn
 from sojourn.estimators.rates import FEW_EVENTS, Rates, require_rates
+from sojourn.inference.assumptions import assumes
 from sojourn.inference.covariance import Combinations, combinations
 from sojourn.inference.estimates import Estimates, two_sided
 from sojourn.inference.result import Result
@@ -38,6 +39,7 @@ def _matrix(values: Floats, rows: Index, columns: Index, shape: tuple[int, int])
     return combinations(coo_array((values, (rows, columns)), shape=shape))
 
 
+@assumes("Each cell has enough events for the difference to be about normally distributed.")
 def compare_rates(rates: Rates, *, group: str, levels: Sequence[Any]) -> Comparison:
     """Compare two groups: the rates of ``levels[0]`` less those of ``levels[1]``.
 
@@ -91,6 +93,8 @@ def compare_rates(rates: Rates, *, group: str, levels: Sequence[Any]) -> Compari
     extra = pl.DataFrame({"statistic": statistic, "p_value": p_value, "few_events": few})
     title = f"Difference in rates: {group} {levels[0]} less {levels[1]}"
     result = Comparison(title, cells.select(others), differences, notes, extra=extra)
+    counted = np.where(rates._totals.observed > 0, rates._totals.observed, np.inf)
+    result._counted = np.nan_to_num(np.minimum(counted[a], counted[b]), posinf=0)
     result.combined = _combined(
         cells.select(*(name for name in layout.groups if name != group), "state", "to"), differences
     )

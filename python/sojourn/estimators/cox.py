@@ -21,6 +21,7 @@ from sojourn.estimators.partial_likelihood import PartialLikelihood, Predicted
 from sojourn.estimators.regression import Regression
 from sojourn.estimators.risk import Focus, RiskSets
 from sojourn.inference import contrasts
+from sojourn.inference.assumptions import CENSORING, PROPORTIONAL, assumes
 from sojourn.inference.covariance import Matrix, combinations
 from sojourn.inference.estimates import Estimates
 from sojourn.inference.replicates import report
@@ -268,6 +269,7 @@ def _note_precision(model: PartialLikelihood, notes: list[str]) -> None:
         )
 
 
+@assumes(PROPORTIONAL, CENSORING)
 def cox(
     spells: Spells,
     covariates: Covariates,

@@ -152,6 +152,12 @@ class Curve(Result):
             else keys
         )
 
+    def _events(self) -> Floats:
+        parts = _parts(self._statistic)
+        return np.concatenate(
+            [_counts(self._recipe, part, select(self._sample.sizes, rows))["events"] for rows, part in parts]
+        )
+
     @cached_property
     def _whole(self) -> tuple[Domains, Estimates]:
         with self._sample.quietly():

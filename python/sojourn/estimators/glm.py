@@ -9,6 +9,7 @@ from sojourn.data.formula import Terms, outcome, sides
 from sojourn.data.frames import Role, Rows, Table, as_frame, column, numbers_or_truths
 from sojourn.errors import DataError, choose
 from sojourn.estimators.regression import Regression, among, covariates_of
+from sojourn.inference.assumptions import COMPLETE, assumes
 from sojourn.inference.glm import Glm
 from sojourn.inference.likelihood import Standardised
 from sojourn.inference.sample import Options, Sample
@@ -23,6 +24,7 @@ _FAMILIES = {
 _RATIOS = {"linear": None, "logistic": "odds_ratio", "poisson": "rate_ratio"}
 
 
+@assumes("The terms act additively on the scale of the model's link.", COMPLETE)
 def glm(
     data: Table,
     formula: str,

@@ -15,6 +15,7 @@ from sojourn.data.times import Points, Time, Times, distinct
 from sojourn.errors import choose, count, listing, warn
 from sojourn.estimators.process import Model
 from sojourn.estimators.rates import Rates, require_rates
+from sojourn.inference.assumptions import assumes
 from sojourn.inference.covariance import Combinations, block_diagonal, combinations
 from sojourn.inference.estimates import Estimates
 from sojourn.inference.replicates import report
@@ -137,6 +138,10 @@ def _keys(model: Model, times: pl.Series) -> pl.DataFrame:
     return groups.join(keys, how="cross", maintain_order="left_right")
 
 
+@assumes(
+    "One cohort lives by these rates at every age.",
+    "The risk of a move depends on the past only through the present state and its clocks.",
+)
 def life_table(
     rates: Rates,
     *,

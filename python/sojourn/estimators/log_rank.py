@@ -15,6 +15,7 @@ from sojourn.errors import DataError, FitError, choose, number
 from sojourn.estimators.curve import Window
 from sojourn.estimators.risk import Focus, RiskSets
 from sojourn.inference import contrasts
+from sojourn.inference.assumptions import CENSORING, assumes
 from sojourn.inference.covariance import Covariance, Matrix, identity
 from sojourn.inference.result import Result
 from sojourn.inference.sample import Options, Sample
@@ -144,6 +145,7 @@ class Excess(Statistic):
         return Matrix(ratio(total, self.observed(tables).sum() ** 2))
 
 
+@assumes(CENSORING)
 def log_rank(
     spells: Spells,
     *,
@@ -232,6 +234,11 @@ def log_rank(
         }
     )
     result = LogRank(f"Log-rank test of {focus.name}", statistic.keys, estimates, sample.notes, extra=extra)
+    if sample.sampling is not None:
+        parts = [(rows, part) for rows, part in statistic.parts if isinstance(part, Excess)]
+        result._counted = np.concatenate(
+            [p.observed(p.tables(select(sample.sizes, rows))) for rows, p in parts]
+        )
     tests = pl.DataFrame()
     if estimates.covariance is not None:
         blocks = np.split(np.arange(statistic.keys.height), np.cumsum(statistic.sizes)[:-1])

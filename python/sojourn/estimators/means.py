@@ -9,6 +9,7 @@ from sojourn.arrays import Codes, Floats, Index, ratio, select
 from sojourn.data import frames
 from sojourn.data.frames import Role, Table
 from sojourn.errors import DataError
+from sojourn.inference.assumptions import COMPLETE, assumes
 from sojourn.inference.covariance import Covariance, Independent, Matrix
 from sojourn.inference.result import Result, note_undefined
 from sojourn.inference.sample import Options, Sample
@@ -61,6 +62,7 @@ def _sizes(parts: list[tuple[Index | None, Statistic]], values: Floats) -> Float
     return np.concatenate([np.full(part.keys.height, select(values, rows).sum()) for rows, part in parts])
 
 
+@assumes(COMPLETE)
 def mean(data: Table, column: Role, **options: Unpack[Options]) -> Result:
     """The mean of a column.
 
@@ -91,6 +93,7 @@ def mean(data: Table, column: Role, **options: Unpack[Options]) -> Result:
     )
 
 
+@assumes(COMPLETE)
 def proportion(data: Table, column: Role, **options: Unpack[Options]) -> Result:
     """The share of each level of a column, with intervals on the logit scale.
 

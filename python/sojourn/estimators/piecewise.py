@@ -19,6 +19,7 @@ from sojourn.estimators.hazard_data import HazardData, Rows
 from sojourn.estimators.rates import Breaks, note_outside
 from sojourn.estimators.regression import Regression
 from sojourn.estimators.risk import Focus
+from sojourn.inference.assumptions import CENSORING, PROPORTIONAL, assumes
 from sojourn.inference.covariance import Covariance, Matrix
 from sojourn.inference.likelihood import REPLICATE_TOLERANCE, Likelihood
 from sojourn.inference.result import note_undefined
@@ -115,6 +116,7 @@ def _name(cell: dict[str, object], clocks: Sequence[str], strata: pl.DataFrame, 
     return f"baseline[{', '.join(parts)}]" if parts else "baseline"
 
 
+@assumes(PROPORTIONAL, "The baseline hazard is constant within each cell.", CENSORING)
 def piecewise_exponential(
     spells: Spells,
     covariates: Covariates,

@@ -16,6 +16,7 @@ from sojourn.data.times import Time, Times
 from sojourn.errors import DataError, count, listing, number, warn
 from sojourn.estimators.grid import Grid
 from sojourn.estimators.layout import Layout, read_table
+from sojourn.inference.assumptions import CENSORING, CONSTANT, assumes
 from sojourn.inference.covariance import Covariance, Independent
 from sojourn.inference.estimates import Estimates
 from sojourn.inference.result import Result, note_undefined
@@ -180,6 +181,7 @@ class OccurrenceExposure(Statistic):
         return Independent(self.totals.poisson_variance)
 
 
+@assumes(CONSTANT, CENSORING)
 def rates(
     spells: Spells,
     *,

@@ -15,6 +15,7 @@ from sojourn.errors import DataError, listing
 from sojourn.estimators.curve import Curve, Recipe, Window
 from sojourn.estimators.product_limit import CumulativeHazard, ProductLimit
 from sojourn.estimators.risk import NONE, Focus, outcomes
+from sojourn.inference.assumptions import CENSORING, assumes
 from sojourn.inference.sample import Options, Sample
 from sojourn.inference.statistic import Domains
 
@@ -46,6 +47,7 @@ def _cumulative_hazard(
     )
 
 
+@assumes(CENSORING)
 def nelson_aalen(
     spells: Spells,
     *,
@@ -100,6 +102,7 @@ def _survival(event: Codes, window: Window, rows: Index | None) -> ProductLimit:
     )
 
 
+@assumes(CENSORING)
 def kaplan_meier(
     spells: Spells,
     *,
@@ -141,6 +144,9 @@ def kaplan_meier(
     )
 
 
+@assumes(
+    CENSORING, "With late entry, the risk of a move depends on the present state and not on the path to it."
+)
 def aalen_johansen(
     spells: Spells,
     *,

@@ -56,16 +56,23 @@ def as_text(table: pl.DataFrame, keys: Sequence[str] = (), most: int | None = MO
     )
 
 
-def as_html(table: pl.DataFrame, keys: Sequence[str] = (), most: int | None = MOST_ROWS) -> str:
+def as_html(
+    table: pl.DataFrame, keys: Sequence[str] = (), most: int | None = MOST_ROWS, null: str = "null"
+) -> str:
     sides = ["right" if series.dtype.is_numeric() else "left" for series in table]
 
     def row(tag: str, values: Sequence[str]) -> str:
         pairs = zip(sides, map(html.escape, values), strict=True)
         return "".join(["<tr>", *(f"<{tag} align={side}>{text}</{tag}>" for side, text in pairs), "</tr>"])
 
-    body = "\n".join(row("td", values) for values in zip(*_abridged(table, keys, most), strict=True))
+    columns = [[null if text == "null" else text for text in own] for own in _abridged(table, keys, most)]
+    body = "\n".join(row("td", values) for values in zip(*columns, strict=True))
     return f"<table>\n<thead>{row('th', table.columns)}</thead>\n<tbody>\n{body}\n</tbody>\n</table>"
 
 
 def note_lines(notes: Sequence[str]) -> list[str]:
     return [textwrap.fill(f"Note: {note}", 100, subsequent_indent="      ") for note in notes]
+
+
+def wrapped(text: str) -> str:
+    return textwrap.fill(text, 100)

@@ -1,8 +1,9 @@
 """What every estimator returns."""
 
+import copy
 import html
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, Unpack
+from typing import TYPE_CHECKING, Any, ClassVar, Self, Unpack
 
 import numpy as np
 import polars as pl
@@ -10,8 +11,8 @@ import polars as pl
 from sojourn.arrays import Floats, Index, ratio
 from sojourn.data.frames import describe, encode_rows
 from sojourn.data.source import Data
-from sojourn.errors import count, listing, unknown, warn
-from sojourn.inference import contrasts, display
+from sojourn.errors import count, listing, unknown, warn, whole
+from sojourn.inference import contrasts, display, suppression
 from sojourn.inference.contrasts import Contrasts
 from sojourn.inference.estimates import Estimates
 from sojourn.inference.replicates import Replicated
@@ -35,8 +36,14 @@ class Result:
         Rows that were dropped, empty cells, failed replicates and the like.
     title : str
         What was estimated.
+    assumptions : tuple of str
+        What the estimates take for granted, in plain words.
     """
 
+    assumptions: tuple[str, ...] = ()
+    _suppressed = False
+    _counted: Floats | None = None
+    """The sampled events behind each row, where the table does not have them."""
     _tables: ClassVar[Mapping[str, str]] = {}
     """The attributes that hold further tables, and their titles."""
     _unshown: ClassVar[tuple[str, ...]] = ()
@@ -86,6 +93,55 @@ class Result:
         covariance = self._estimates.covariance
         return covariance.values if isinstance(covariance, Replicated) else None
 
+    @property
+    def tables(self) -> dict[str, pl.DataFrame]:
+        """The further tables, such as a life table's ``sojourn_times``, by the names of their attributes."""
+        found = {name: getattr(self, name) for name in self._tables}
+        return {name: table for name, table in found.items() if table.height}
+
+    def suppress(self, least: int) -> Self:
+        """A copy to publish: rows with at least one event and fewer than `least` have only their keys left.
+
+        It covers the tables, the plot and the notes. Hidden cells may still follow from totals that are
+        published elsewhere, and a result that counts no events has no row to hide.
+        """
+        whole("least", least, 1)
+        copied, events = copy.copy(self), self._events()
+        copied.notes, copied._suppressed = [suppression.discreet(note, least) for note in self.notes], True
+        hidden = (
+            pl.Series((events > 0) & (events < least))
+            if events is not None
+            else pl.repeat(False, self.table.height, eager=True)
+        )
+        copied.table = suppression.blanked(self.table, self.keys, hidden)
+        for name, table in self.tables.items():
+            personal = "row" in table.columns
+            vars(copied)[name] = (
+                table.clear()
+                if personal
+                else suppression.alike(table, self.table.filter(hidden).select(self._cell_keys()))
+            )
+        copied.notes.append(
+            "No row is suppressed, since this result has no counts of events."
+            if events is None
+            else (
+                f"Rows with fewer than {least} events, but not none, are suppressed: {hidden.sum():,} of "
+                f"{len(hidden):,}."
+            )
+        )
+        return copied
+
+    def _cell_keys(self) -> Sequence[str]:
+        """The keys that say which events a row rests on."""
+        return self.keys
+
+    def _events(self) -> Floats | None:
+        name = next(
+            (name for name in ("observed", "events", "n") if name in self.table.columns[len(self.keys) :]),
+            None,
+        )
+        return self._counted if self._counted is not None or name is None else self.table[name].to_numpy()
+
     def vcov(self) -> Floats:
         """The covariance matrix, in the order of the table."""
         return self._estimates.vcov()
@@ -107,7 +163,7 @@ class Result:
             keys, estimates.values, f"it uses an estimate that is null{' or not positive' * ratio}", notes
         )
         tests = pl.DataFrame(dict(zip(("statistic", "p_value"), linear.p_values(), strict=True)))
-        return Result(
+        result = Result(
             f"{self.title}: contrasts",
             keys,
             estimates,
@@ -115,6 +171,9 @@ class Result:
             scale="log" if ratio else "identity",
             extra=tests,
         )
+        result.assumptions, events = self.assumptions, self._events()
+        result._counted = None if events is None else np.asarray(np.nan_to_num(events) @ abs(along).sign())
+        return result
 
     def wald(self, coefficients: Contrasts, *, null: float | Sequence[float] = 0.0) -> pl.DataFrame:
         """The joint test that some contrasts, or terms given by name, equal `null`.
@@ -181,6 +240,12 @@ class Result:
         }
         return {title: table for title, table in tables.items() if table.height}
 
+    def _further(self) -> dict[str, pl.DataFrame]:
+        """Those for a report: all that are not about single persons."""
+        return {
+            self._tables[name]: table for name, table in self.tables.items() if "row" not in table.columns
+        }
+
     def __repr__(self) -> str:
         lines = [self.title, self._heading(), display.as_text(self.table, self.keys)]
         for title, table in self._details().items():
@@ -207,7 +272,12 @@ def note_undefined(keys: pl.DataFrame, values: Floats, reason: str, notes: list[
 
 
 def estimate(
-    index: Callable[[Any], Statistic], data: Data, *, title: str = "Estimates", **options: Unpack[Options]
+    index: Callable[[Any], Statistic],
+    data: Data,
+    *,
+    title: str = "Estimates",
+    assumptions: Sequence[str] = (),
+    **options: Unpack[Options],
 ) -> Result:
     """Turn a `Statistic` into an estimator, with groups, weights, designs and every variance method.
 
@@ -216,13 +286,13 @@ def estimate(
     sample = Sample(data, options)
 
     def of_rows(rows: Index | None) -> Statistic:
-        whole = sample.data
-        return index(
-            whole if rows is None else whole[rows] if isinstance(whole, pl.DataFrame) else whole.take(rows)
-        )
+        own = sample.data
+        return index(own if rows is None else own[rows] if isinstance(own, pl.DataFrame) else own.take(rows))
 
     statistic = sample.split(of_rows)
     with np.errstate(divide="ignore", invalid="ignore"):
         estimates = sample.infer(statistic)
         note_undefined(statistic.keys, estimates.values, "the estimator gave none", sample.notes)
-        return Result(title, statistic.keys, estimates, sample.notes, scale=statistic.scale)
+        result = Result(title, statistic.keys, estimates, sample.notes, scale=statistic.scale)
+    result.assumptions = (*assumptions, *getattr(options.get("weights"), "assumptions", ()))
+    return result

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 import polars as pl
@@ -55,6 +56,9 @@ class Weighting(ABC):
 
 class WeightingScheme(ABC):
     """A recipe for weights, which any estimator takes as ``weights=``."""
+
+    assumptions: ClassVar[tuple[str, ...]] = ()
+    """What the weights take for granted, in plain words, for the report."""
 
     @abstractmethod
     def prepare(self, frame: pl.DataFrame) -> Weighting:

@@ -12,6 +12,7 @@ from sojourn.data.frames import Role
 from sojourn.data.spells import Spells, require_spells
 from sojourn.errors import DataError, choose, count, warn
 from sojourn.estimators.rates import Breaks, Rates, Totals
+from sojourn.inference.assumptions import CONSTANT, assumes
 from sojourn.inference.covariance import Sum, Transformed
 from sojourn.inference.dual import Dual, derive, slopes
 from sojourn.inference.replicates import report
@@ -152,6 +153,11 @@ class Adjuster:
         )
 
 
+@assumes(
+    "Those who had each event responded more often than those who had none by just the ratios given. A "
+    "wrong ratio can increase the bias.",
+    CONSTANT,
+)
 def adjust(
     spells: Spells,
     *,

@@ -16,6 +16,7 @@ from sojourn.errors import DataError, listing
 from sojourn.estimators.compare import compare_rates
 from sojourn.estimators.life_table import life_table
 from sojourn.estimators.rates import Breaks, Rates, Totals, rates
+from sojourn.inference.assumptions import CONSTANT, assumes
 from sojourn.inference.covariance import combinations
 from sojourn.inference.dual import Dual, derive, slopes
 from sojourn.inference.replicates import report
@@ -80,6 +81,14 @@ class Audit(Result):
         tests = dict(zip(("statistic", "p_value"), estimates.p_values(), strict=True))
         extra = extra.with_columns(**tests, observed=self.sample._totals.observed)
         super().__init__("Nonresponse bias of the rates", cells.keys, estimates, notes, extra=extra)
+
+    def _events(self) -> Floats:
+        """The rates of the respondents and of everyone show the events of both those who responded and
+        those who did not.
+        """
+        everyone, responding = self.sample._totals.observed, self.respondents._totals.observed
+        sides = np.array([responding, everyone - responding])
+        return np.asarray(np.where(sides > 0, sides, everyone).min(axis=0))
 
     def _rates(self, side: int | None, whose: str) -> Rates:
         cells, sample = self._cells, self._cells.sample
@@ -243,6 +252,10 @@ def _table_bias(cells: CellTotals, probabilities: Any, totals: Floats) -> Floats
     return np.asarray(respondents - sample)
 
 
+@assumes(
+    "The histories of those who did not respond are known, and are recorded as those of the respondents are.",
+    CONSTANT,
+)
 def audit(
     sample: Spells,
     *,

@@ -10,6 +10,7 @@ from sojourn.arrays import Floats, Index, select
 from sojourn.data.formula import Covariates, Terms
 from sojourn.data.frames import Role, Roles, Rows, Table, amounts, as_frame, column, columns, labels
 from sojourn.errors import DataError, choose, listing, warn
+from sojourn.inference.assumptions import assumes
 from sojourn.inference.sample import Options, Sample
 from sojourn.inference.statistic import refuse_clash
 from sojourn.nonresponse.designs import Block, join, outcome_block
@@ -74,6 +75,7 @@ def _errors(levels: list[str], known: Floats, validation: Floats | None, ordered
     return Block(design, names, np.eye(len(free)), start, offset)
 
 
+@assumes("Wrong answers arise as the model of errors says, and in no other way.")
 def misclassification(
     data: Table,
     outcome: Role,

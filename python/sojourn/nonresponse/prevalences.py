@@ -12,6 +12,7 @@ from sojourn.arrays import Floats, Index, select
 from sojourn.data.formula import Covariates, Terms
 from sojourn.data.frames import Role, Rows, Table, as_frame, column, numbers_or_truths
 from sojourn.errors import DataError, choose, number
+from sojourn.inference.assumptions import SELECTION, assumes
 from sojourn.inference.likelihood import Standardised
 from sojourn.inference.sample import Options, Sample
 from sojourn.nonresponse.composite import Composite
@@ -193,6 +194,7 @@ class Prevalence(LatentShares):
         )
 
 
+@assumes(SELECTION)
 def prevalence(
     data: Table,
     outcome: Role,

@@ -10,6 +10,7 @@ from sojourn.arrays import Codes, Index, select
 from sojourn.data.formula import Covariates, Terms
 from sojourn.data.frames import Roles, Table, as_frame, column, columns, encode, labels
 from sojourn.errors import DataError, choose
+from sojourn.inference.assumptions import SELECTION, assumes
 from sojourn.inference.sample import Options, Sample
 from sojourn.inference.statistic import refuse_clash
 from sojourn.nonresponse.designs import (
@@ -36,6 +37,7 @@ def read_levels(series: pl.Series) -> tuple[Codes, pl.Series]:
     return codes, levels
 
 
+@assumes(SELECTION)
 def selection_model(
     data: Table,
     outcome: str,

@@ -9,6 +9,7 @@ import polars as pl
 from sojourn.arrays import Floats, ratio
 from sojourn.data.frames import label
 from sojourn.errors import DataError, number, unknown
+from sojourn.inference.assumptions import CONSTANT, assumes
 from sojourn.inference.covariance import Matrix
 from sojourn.inference.estimates import Estimates
 from sojourn.inference.result import Result
@@ -48,6 +49,7 @@ def _lived(total: float, width: float, power: int) -> float:
     return float(width ** (power + 1) * factorial(power) * gammainc(power + 1, x) / x ** (power + 1))
 
 
+@assumes(CONSTANT, "Response depends only on what happened during the interval.")
 def expected_bias(
     *,
     intensities: Mapping[Any, float],

@@ -16,6 +16,7 @@ from sojourn.data.frames import Role, describe
 from sojourn.data.spells import Spells
 from sojourn.errors import DataError, SojournWarning, number, warn
 from sojourn.estimators.rates import Breaks, Rates
+from sojourn.inference.assumptions import assumes
 from sojourn.inference.covariance import Known
 from sojourn.inference.result import Result
 from sojourn.inference.sample import Options
@@ -48,6 +49,9 @@ class Sensitivity(Result):
     _assumptions: list[str]
     _tables: ClassVar = {"envelope": "Over the whole grid", "tipping_points": "Tipping points"}
 
+    def _cell_keys(self) -> Sequence[str]:
+        return [key for key in self.keys if key not in self._assumptions]
+
 
 def _no_covariance() -> NoReturn:
     raise DataError(
@@ -68,6 +72,7 @@ def _grid(grid: object) -> dict[Any, list[float]]:
     return found
 
 
+@assumes("The truth about nonresponse lies somewhere on the grid; the data cannot say where.")
 def sensitivity(
     analysis: Spells | Callable[..., Result],
     *,
@@ -176,6 +181,8 @@ def _explore(
         scale=first._scale,
         interval=(lower.ravel(), upper.ravel()),
     )
+    found.assumptions, events = first.assumptions, first._events()
+    found._counted = None if events is None else np.tile(events, len(points))
     ranges = {
         "least": estimate.min(axis=0),
         "most": estimate.max(axis=0),

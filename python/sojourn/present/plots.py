@@ -63,6 +63,9 @@ def _curve(result: Curve, where: pl.Expr | None, *, kind: str = "lines", at_risk
         kind,
         ("lines", "stacked") if result._scale == "logit" and "state" in result.keys else ("lines",),
     )
+    if result._suppressed:
+        # The steps of the whole curve, and the numbers at risk, would show single events.
+        return plot_lines(result, chosen(result.table, where), clock=result.clock, quantity=result._quantity)
     table = chosen(result._path(), where)
     if kind == "stacked":
         return plot_stacked(result, table, clock=result.clock, steps=True)

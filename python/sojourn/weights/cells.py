@@ -86,6 +86,8 @@ class Classes(WeightingScheme):
         As in `Propensity`.
     """
 
+    assumptions = ("Within each weighting cell, those who did not answer are like those who did.",)
+
     cells: Roles
     _: KW_ONLY
     item: Roles
@@ -192,6 +194,8 @@ class PostStratification(WeightingScheme):
         Selection weights.
     """
 
+    assumptions = ("Within each post-stratum, the sample is like the population.",)
+
     cells: Roles
     _: KW_ONLY
     totals: Mapping[Any, float] | Table | None = None
@@ -269,6 +273,8 @@ class Archived(WeightingScheme):
     item
         The column whose nulls are item nonresponse; of several, all must be answered.
     """
+
+    assumptions = ("The archived weights undo the nonresponse.",)
 
     item: Roles
 

@@ -26,6 +26,8 @@ class Recruitment(inputs.Roles, WeightingScheme):
     a Kaplan-Meier curve or cumulative incidence. They do not suit one of what happens after illness.
     """
 
+    assumptions = ("Everyone alive at recruitment had the same chance of being recruited, ill or not.",)
+
     def prepare(self, frame: pl.DataFrame) -> Weighting:
         recruits = inputs.Recruits(frame, self, [])
         for series in recruits.inputs:
@@ -48,6 +50,8 @@ class CaseCohort(WeightingScheme):
     fraction
         The sampling fraction, if the data hold only the cases and the subcohort. Otherwise it is counted.
     """
+
+    assumptions = ("The subcohort is a random sample of the cohort, within any strata.",)
 
     _: KW_ONLY
     subcohort: Role
@@ -108,6 +112,8 @@ class NestedCaseControl(WeightingScheme):
     strata
         Columns on which they were matched.
     """
+
+    assumptions = ("Controls were drawn at random from those at risk.",)
 
     _: KW_ONLY
     sampled: Role

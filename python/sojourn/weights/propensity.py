@@ -90,6 +90,11 @@ class Propensity(WeightingScheme):
         Pool the scores into this many groups, each with its observed response rate.
     """
 
+    assumptions = (
+        "Given the terms of the response model, those who did not answer are like those who did, but for "
+        "any k and c that were set.",
+    )
+
     model: Covariates
     _: KW_ONLY
     item: Roles
@@ -266,6 +271,10 @@ class InversePropensity(WeightingScheme):
     base, trim
         As in `Propensity`.
     """
+
+    assumptions = (
+        "Given the terms of the response model, those who did not respond are like those who did.",
+    )
 
     model: Covariates
     _: KW_ONLY

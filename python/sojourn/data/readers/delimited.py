@@ -12,7 +12,7 @@ import numpy as np
 import polars as pl
 
 from sojourn.data.readers.base import Reader, log
-from sojourn.data.readers.cells import column_names, header_row, typed
+from sojourn.data.readers.cells import MOST_COLUMNS, column_names, header_row, typed
 from sojourn.data.readers.decoding import CHUNK, decoded
 from sojourn.errors import DataError, choose, count, whole
 
@@ -127,6 +127,10 @@ def _shape(start: bytes, separator: str | None, skip: int | None) -> _Shape:
     separator = {"tab": "\t", "\\t": "\t"}.get(separator or "", separator)
     if separator is not None and len(str(separator).encode()) != 1:
         raise DataError(f"separator= must be one character, not {separator!r}.")
+    if (
+        most := max((line.count(mark) for line in lines for mark in separator or _SEPARATORS), default=0)
+    ) >= MOST_COLUMNS:
+        raise DataError(f"The file has {most + 1:,} columns; the limit is {MOST_COLUMNS:,}.")
     if not "".join(lines).strip():
         raise DataError("The file has no header: there is nothing after the lines that were skipped.")
 

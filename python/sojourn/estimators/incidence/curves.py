@@ -18,6 +18,7 @@ from sojourn.estimators.incidence import tables
 from sojourn.estimators.incidence.cohort import Cohort
 from sojourn.estimators.incidence.records import FromRecords, Records
 from sojourn.estimators.layout import Layout
+from sojourn.inference.assumptions import CLOSED, assumes
 from sojourn.inference.covariance import Covariance, Separate
 from sojourn.inference.estimates import Estimates
 from sojourn.inference.result import Result
@@ -229,6 +230,7 @@ def _at_risk(cohort: Cohort, outputs: Codes) -> pl.DataFrame:
     )
 
 
+@assumes(CLOSED)
 def cumulative(
     data: Data,
     *,
@@ -272,6 +274,7 @@ def cumulative(
     return _curves(data, False, initial, times, clock, start, ends, options)
 
 
+@assumes(CLOSED)
 def cumulative_intensities(
     data: Data,
     *,

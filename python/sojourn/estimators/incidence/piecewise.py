@@ -19,6 +19,7 @@ from sojourn.estimators.incidence.curves import Initial
 from sojourn.estimators.incidence.records import FromRecords, Records
 from sojourn.estimators.layout import Layout
 from sojourn.estimators.rates import Rates, Totals
+from sojourn.inference.assumptions import CLOSED, CONSTANT, assumes
 from sojourn.inference.covariance import Covariance, Matrix, Separate
 from sojourn.inference.estimates import Estimates
 from sojourn.inference.result import note_undefined
@@ -156,6 +157,7 @@ class _Piecewise(FromRecords):
         return _model_covariance(self.cohort(weights, squares), self.breaks)
 
 
+@assumes(CONSTANT, CLOSED)
 def intensities(
     data: Data,
     *,

@@ -19,6 +19,7 @@ from sojourn.estimators.prevalent.inputs import ILL, IllnessSurvival, PiecewiseU
 from sojourn.estimators.prevalent.likelihood import Selected
 from sojourn.estimators.prevalent.recruitment import RecruitmentWeights
 from sojourn.estimators.regression import Regression
+from sojourn.inference.assumptions import PROPORTIONAL, assumes
 from sojourn.inference.covariance import Covariance, Matrix
 from sojourn.inference.likelihood import Likelihood
 from sojourn.inference.sample import Options, Sample, through_weights
@@ -203,6 +204,11 @@ class PrevalentCohort(Regression):
         return table.with_columns(variance_ratio=(pl.col("truncated_se") / pl.col("se")) ** 2).drop("se")
 
 
+@assumes(
+    PROPORTIONAL,
+    "No hazard changes with calendar time.",
+    "Everyone alive at recruitment had the same chance of being recruited, ill or not.",
+)
 def prevalent_cohort(
     data: Table,
     covariates: Covariates,

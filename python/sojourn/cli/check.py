@@ -1,0 +1,134 @@
+"""Listing all of a file's problems at once."""
+
+import re
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+import typer
+
+import sojourn as sj
+from sojourn.arrays import Index
+from sojourn.cli import flags
+from sojourn.cli.analysis import Study, shared_options
+from sojourn.cli.console import messages
+from sojourn.cli.estimators import FILE, shared_of, study_of, with_flags
+from sojourn.cli.plan import Plan
+from sojourn.data.frames import column, find
+from sojourn.errors import DataError, count
+from sojourn.inference import display
+from sojourn.inference.sample import Sample
+
+MOST_PROBLEMS = 50
+_PANELS = {
+    "Spells": flags.SPELLS,
+    "Weights and design": [
+        f for f in flags.INFERENCE if f.section == "design" or f.key in ("by", "weights", "counts")
+    ],
+    "Reading": flags.READING,
+}
+_COLUMN_ROLES = ("entry", "exit", "event", "event_at", "state", "to", "id", "clocks", "transitions")
+
+
+def _describe(frame: pl.DataFrame) -> pl.DataFrame:
+    def remark(series: pl.Series) -> str:
+        if series.dtype.is_numeric() or series.dtype.is_temporal():
+            return f"{series.min()!s} to {series.max()!s}" if series.count() else ""
+        if series.dtype == pl.String:
+            odd = series.cast(pl.Float64, strict=False).is_null() & series.is_not_null()
+            if 0 < 2 * odd.sum() < series.count():
+                return f"numbers, but for {series.filter(odd)[0][:30]!r} in row {odd.arg_true()[0] + 1}"
+        return count(series.drop_nulls().n_unique(), "different value")
+
+    rows = [(s.name, type(s.dtype).__name__, s.null_count(), remark(s)) for s in frame]
+    return pl.DataFrame(rows, ["column", "type", "missing", "values"], orient="row")
+
+
+def _named(value: object) -> Iterator[str]:
+    if isinstance(value, Mapping):
+        for inner in value.values():
+            yield from _named(inner)
+    elif isinstance(value, str):
+        yield value
+
+
+def _absent(study: Study) -> Iterator[str]:
+    for role, value in study.spells_options.items():
+        for name in _named(value) if role in _COLUMN_ROLES else ():
+            try:
+                find(study.frame.columns, name, role)
+            except DataError as error:
+                yield str(error)
+
+
+def _renumbered(message: str, kept: Index) -> str:
+    """A message about some of the rows, with the numbers that they have in the file."""
+
+    def original(number: re.Match[str]) -> str:
+        return str(kept[int(number[0]) - 1] + 1) if 0 < int(number[0]) <= len(kept) else number[0]
+
+    return re.sub(r"(?<=[ (])rows? \d+(?:, \d+)*", lambda rows: re.sub(r"\d+", original, rows[0]), message)
+
+
+def _examine(study: Study, options: Mapping[str, Any]) -> tuple[list[str], list[str], sj.Spells | None]:
+    """Problems, notes, and the spells that are sound. Each problem's rows are set aside to find the next."""
+    problems, kept = list(_absent(study)), np.arange(study.frame.height)
+    ids = column(study.frame, study.roles["id"], "id") if "id" in study.roles and not problems else None
+    for _ in range(0 if problems else MOST_PROBLEMS):
+        try:
+            sample = Sample(spells := study.spells_of(study.frame[kept]), options)
+            sample.units  # noqa: B018
+        except DataError as error:
+            problems.append(_renumbered(str(error), kept))
+            if error._rows is None:
+                break
+            faulty = error._rows
+            if ids is not None:
+                persons = ids.gather(kept[faulty]) if error._ids is None else error._ids
+                faulty = np.flatnonzero(ids.gather(kept).is_in(persons.implode(), nulls_equal=True))
+            if not len(kept := np.delete(kept, faulty)):
+                break
+        else:
+            return problems, [_renumbered(note, kept) for note in sample.notes], spells
+    return problems, [], None
+
+
+def command() -> Callable[..., None]:
+    every = [flag for own in _PANELS.values() for flag in own]
+
+    def check(file: Path, **given: Any) -> None:
+        """List the columns, problems and transition counts of a data file or an analysis file."""
+        planned = file.suffix == ".toml"
+        reword: Callable[[str], str] = str if planned else partial(flags.in_flags, flags=every)
+        with messages(reword):
+            sections = flags.settings(every, given)
+            if planned and sections:
+                raise DataError("An analysis file holds its own settings, so it takes no flags.")
+            plan = Plan.read(file) if planned else None
+            study, shared = (
+                (plan.study(), plan.shared) if plan else (study_of(file, sections), shared_of(sections))
+            )
+            typer.echo(
+                f"{count(study.frame.height, 'row')}\n\n{display.as_text(_describe(study.frame), most=None)}\n"
+            )
+            if not study.roles.keys() - {"dates"}:
+                typer.echo("To check the histories too, name their columns: see sojourn check --help.")
+                return
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", sj.SojournWarning)
+                problems, notes, spells = _examine(study, shared_options(shared))
+            for line in [*(f"Problem: {text}" for text in problems), *(f"Note: {text}" for text in notes)]:
+                typer.echo(reword(line))
+            if spells is not None:
+                counts = spells.transition_counts().with_columns(pl.col("to").fill_null("(censored)"))
+                typer.echo(
+                    f"\nTransitions{' in the rest' * bool(problems)}\n{display.as_text(counts, most=None)}"
+                )
+            typer.echo(f"\n{count(len(problems), 'problem')} found." if problems else "\nNo problem found.")
+        raise typer.Exit(2 if problems else 0)
+
+    return with_flags(check, _PANELS, file=FILE)

@@ -1,0 +1,34 @@
+"""Hiding the rows of a result that rest on few events."""
+
+import re
+from collections.abc import Sequence
+
+import polars as pl
+
+_NAMED = re.compile(r" \((?:id|row)s? [^)]*\)")
+_COUNTED = re.compile(r"(?<![\d,.])(\d+) (event|spell|row|person)s?\b")
+
+
+def blanked(table: pl.DataFrame, keys: Sequence[str], hidden: pl.Series) -> pl.DataFrame:
+    """Some rows with nothing left but their keys."""
+    return table.with_columns(pl.when(~hidden).then(pl.exclude(keys)).name.keep())
+
+
+def alike(table: pl.DataFrame, hidden_keys: pl.DataFrame) -> pl.DataFrame:
+    """A further table, less what it says of the hidden rows. One that pools rows is unchanged."""
+    if not hidden_keys.width or not set(hidden_keys.columns) <= set(table.columns):
+        return table
+    marked = hidden_keys.unique().with_columns(_hidden=True)
+    found = table.join(marked, on=hidden_keys.columns, how="left", nulls_equal=True, maintain_order="left")
+    return blanked(table, hidden_keys.columns, found["_hidden"].is_not_null())
+
+
+def discreet(note: str, least: int) -> str:
+    """A note that names no person and no small number of them.
+
+    >>> discreet("Dropped 4 spells (ids 1, 2, 3, 4) of zero length, with 12 events.", 5)
+    'Dropped fewer than 5 spells of zero length, with 12 events.'
+    """
+    return _COUNTED.sub(
+        lambda m: f"fewer than {least} {m[2]}s" if 0 < int(m[1]) < least else m[0], _NAMED.sub("", note)
+    )
