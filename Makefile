@@ -1,14 +1,16 @@
 PYTHON ?= python3
 VENV := $(CURDIR)/.venv
 BIN := $(VENV)/bin
+PLUGINS := $(wildcard plugins/*)
 export PYO3_PYTHON := $(BIN)/python
 
-.PHONY: build demo test lint format
+.PHONY: bench build demo test lint format
 
-$(VENV)/ready: pyproject.toml
+$(VENV)/ready: pyproject.toml $(PLUGINS:%=%/pyproject.toml)
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --upgrade pip "maturin>=1.9.4,<2"
 	VIRTUAL_ENV=$(VENV) $(BIN)/maturin develop --release --quiet --extras dev
+	$(BIN)/pip install --quiet --no-deps $(PLUGINS:%=--editable %)
 	touch $@
 
 build: $(VENV)/ready
@@ -20,6 +22,11 @@ demo: build
 test: build
 	cargo test --release --quiet --package sojourn-core
 	$(BIN)/pytest --quiet
+
+bench: build
+	$(BIN)/pip install --quiet "survival==2.0.*" statsmodels
+	$(BIN)/python benchmarks/speed/peers.py
+	$(BIN)/python benchmarks/speed/scale.py
 
 lint: $(VENV)/ready
 	$(BIN)/ruff check .

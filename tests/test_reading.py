@@ -13,6 +13,7 @@ import xlsxwriter
 from polars.testing import assert_frame_equal
 
 import sojourn as sj
+from sojourn.testing import check_reader
 from support import cli, quietly, same
 
 RNG = np.random.default_rng(5)
@@ -66,6 +67,7 @@ def events(yes, no):
 HEADER, _, BODY = TEXT.partition("\n")
 FORMS = {
     "clean": TEXT,
+    "decomposed accents": TEXT.replace("ö", "o\u0308", 9),
     "byte-order mark": "\ufeff" + TEXT,
     **{name: TEXT.encode(name) for name in ("utf-16", "utf-16-be", "cp1252")},
     "gzipped": gzip.compress(TEXT.encode()),
@@ -108,6 +110,7 @@ WRITERS = {
     "parquet": CLEAN.write_parquet,
     "arrow": CLEAN.write_ipc,
     "arrows": CLEAN.write_ipc_stream,
+    "csv": CLEAN.write_csv,
     "xlsx": lambda path: CLEAN.write_excel(path, position="B3"),
     "dta": lambda path: pyreadstat.write_dta(CLEAN, path),
     "sav": lambda path: pyreadstat.write_sav(CLEAN, path),
@@ -120,7 +123,9 @@ WRITERS = {
 def test_other_formats(tmp_path, ending):
     WRITERS[ending](path := tmp_path / f"t.{ending}")
     agrees(path)
-    path.write_bytes(path.read_bytes()[:200])
+    (reader,) = (reader for reader in sj.registry.readers().values() if path.suffix in reader.suffixes)
+    check_reader(reader, path, CLEAN)
+    path.write_bytes(path.read_bytes()[:190])
     with pytest.raises(sj.DataError, match=path.name):
         sj.read(path)
 
@@ -251,6 +256,7 @@ def test_the_missing_values_of_spss_and_sas(tmp_path):
         ("", "empty"),
         ("a" * 2**21, "limit is 1,048,576 bytes"),
         (",".join(f"c{i}" for i in range(50_001)), "limit is 50,000"),
+        ("a,b\nåäö,1\n\udce9,2\n", "a byte in line 3"),
         ("a,a\n1,2\n", "more than once"),
         ("a,b,c\n1,2,3\n1,2\n1,2,3\n", "Line 3 has 2 values"),
         ("a,b\n1,2\n1,2\n1,2,3\n", "more values than the header"),
@@ -259,6 +265,6 @@ def test_the_missing_values_of_spss_and_sas(tmp_path):
     ids=lambda value: value[:12],
 )
 def test_refusals(tmp_path, content, message):
-    (path := tmp_path / "t.csv").write_text(content)
+    (path := tmp_path / "t.csv").write_bytes(content.encode(errors="surrogateescape"))
     with pytest.raises(sj.DataError, match=message):
         sj.read(path)

@@ -3,6 +3,7 @@
 The origins are uneven, and their distribution is either given or estimated.
 """
 
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -23,9 +24,9 @@ ORIGINS = {"given": sj.PiecewiseUniform([0, 50, 80], [1, 3]), "estimated": sj.Pi
 TRUTH = {"z": -1.0, "baseline[time 0 to 30]": np.log(0.03), "baseline[time 30 to inf]": np.log(0.04)}
 
 
-def one_sample(seed: int) -> pl.DataFrame:
+def one_sample(seed: int, population: int = POPULATION, methods: int = len(METHODS)) -> pl.DataFrame:
     frame = sj.simulate.prevalent_cohort(
-        POPULATION,
+        population,
         illness_effect=-1,
         healthy_death_rates=[0.01],
         healthy_death_effect=0.5,
@@ -49,16 +50,15 @@ def one_sample(seed: int) -> pl.DataFrame:
             death_breaks=[15],
         ).table.select("term", "estimate", "lower", "upper", method=pl.lit(method), origins=pl.lit(name))
         for name, origins in ORIGINS.items()
-        for method in METHODS[2 * (name == "estimated") :]
+        for method in METHODS[2 * (name == "estimated") : methods]
     )
 
 
-if __name__ == "__main__":
-    number = runs(1000)
+def summary(population: int, methods: int, number: int) -> None:
     truth = pl.col("term").replace_strict(TRUTH, return_dtype=pl.Float64)
     error = pl.col("estimate") - pl.col("truth")
     table = (
-        repeat(one_sample, range(number))
+        repeat(partial(one_sample, population=population, methods=methods), range(number))
         .with_columns(truth=truth)
         .group_by("origins", "method", "term", maintain_order=True)
         .agg(
@@ -68,4 +68,10 @@ if __name__ == "__main__":
             coverage=coverage(pl.col("truth")),
         )
     )
-    show(f"From {number} populations of {POPULATION:,}", table)
+    show(f"From {number} populations of {population:,}", table)
+
+
+if __name__ == "__main__":
+    summary(POPULATION, len(METHODS), runs(1000))
+    # The truncated analysis sees few events, and so has the small-sample bias of any Cox model.
+    summary(10 * POPULATION, 1, runs(1000))

@@ -1,6 +1,6 @@
 """Rates, life tables and their uncertainty from event histories that are incomplete or selected."""
 
-from sojourn import nonresponse, registry, simulate, weights
+from sojourn import expr, nonresponse, registry, simulate, weights
 from sojourn._core import __version__
 from sojourn.data.readers.base import Reader
 from sojourn.data.spells import Spells
@@ -26,6 +26,7 @@ from sojourn.inference.result import Result, estimate
 from sojourn.inference.sample import Options
 from sojourn.inference.scheme import Weighting, WeightingScheme
 from sojourn.inference.statistic import Statistic
+from sojourn.namespace import Namespace
 from sojourn.present.writing import write
 
 __all__ = [
@@ -41,6 +42,7 @@ __all__ = [
     "Jackknife",
     "LifeTable",
     "LogRank",
+    "Namespace",
     "Options",
     "PiecewiseUniform",
     "PrevalentCohort",
@@ -59,6 +61,7 @@ __all__ = [
     "compare_rates",
     "cox",
     "estimate",
+    "expr",
     "glm",
     "hookimpl",
     "incidence",

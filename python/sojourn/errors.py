@@ -2,9 +2,12 @@
 
 import difflib
 import os
+import re
 import sys
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral, Real
 from types import FrameType
 from typing import Any, SupportsFloat
@@ -28,9 +31,33 @@ class SojournWarning(UserWarning):
     """Something happened that changes an answer. The result's `notes` say so too."""
 
 
+_muted = ContextVar("muted", default=False)
+
+
+@contextmanager
+def muted() -> Iterator[None]:
+    """Within this, and in this thread alone, notes are kept but not raised as warnings."""
+    token = _muted.set(True)
+    try:
+        yield
+    finally:
+        _muted.reset(token)
+
+
+def renumbered(message: str, original: Callable[[int], int]) -> str:
+    """A message about some of the rows, with the numbers that they have among all."""
+
+    def rewrite(rows: re.Match[str]) -> str:
+        return re.sub(r"\d+", lambda row: str(original(int(row[0]))), rows[0])
+
+    return re.sub(r"(?<=[ (])rows? \d+(?:, \d+)*", rewrite, message)
+
+
 def warn(notes: list[str], message: str) -> None:
     """Add a note, and raise it as a warning at the line that called the package."""
     notes.append(message)
+    if _muted.get():
+        return
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):

@@ -14,6 +14,7 @@ import polars as pl
 from sojourn import registry
 from sojourn.data.frames import first_line
 from sojourn.data.readers.base import Reader, log
+from sojourn.data.readers.columnar import Parquet
 from sojourn.errors import DataError, count, listing, unknown
 
 
@@ -38,12 +39,25 @@ def read(path: str | os.PathLike[str], *, format: str | None = None, **options: 
 def scan(path: str | os.PathLike[str], *, format: str | None = None, **options: Any) -> pl.LazyFrame:
     """As `read`, but lazily. Text is passed over first, so that each column's type suits all its rows."""
     files, frames = find_files(path, format), []
+    path = Path(path).expanduser()
     for file in files:
         with _reading(file):
             frame = _reader(file, format, options).scan(file, **options)
             frames.append((frame, frame.collect_schema()))
-    if Path(path).is_dir():
-        keys = _partition_keys([file.relative_to(path) for file in files])
+    keys = _partition_keys([file.relative_to(path) for file in files]) if Path(path).is_dir() else []
+    alike = all(schema == frames[0][1] for _, schema in frames) and not {key.name for key in keys} & set(
+        frames[0][1]
+    )
+    if (
+        alike
+        and all(isinstance(_reader(file, format, options), Parquet) for file in files)
+        and not (keys and "=" in str(path))
+    ):
+        # One scan of many files lets a worker read a range of rows by itself.
+        types = {key.name: key.dtype for key in keys}
+        if all(key.count() == len(key) for key in keys):
+            return pl.scan_parquet(files, glob=False, hive_partitioning=bool(keys), hive_schema=types or None)
+    if keys:
         frames = [
             (
                 frame.with_columns(

@@ -39,15 +39,15 @@ class _Registry:
 
     def add(self, name: str, version: str, load: Callable[[], object]) -> None:
         """Load one plugin whole, or warn and leave nothing of it behind."""
-        before = set(self.manager.get_plugins())
+        before = dict(self.manager.list_name_plugin())
         try:
             plugin = load()
             self.manager.register(plugin, name)
             self.manager.check_pending()
             offered = {kind: self._offer(plugin, kind) for kind in _VALID}
         except (Exception, SystemExit) as error:
-            for added in self.manager.get_plugins() - before:
-                self.manager.unregister(added)
+            for added in dict(self.manager.list_name_plugin()).keys() - before.keys():
+                self.manager.unregister(name=added)
             warn(
                 self.problems,
                 f"The plugin {name!r} is broken and was not loaded: {type(error).__name__}: {error}",
@@ -67,9 +67,9 @@ class _Registry:
                     self.found[kind][key], self.owners[kind, key] = value, (name, version, place)
 
     def _offer(self, plugin: object, kind: str) -> dict[str, Any]:
-        others = self.manager.get_plugins() - {plugin}
         offer: dict[str, Any] = {}
-        for mapping in self.manager.subset_hook_caller(f"sojourn_{kind}", others)():
+        hooks = getattr(self.manager.hook, f"sojourn_{kind}").get_hookimpls()
+        for mapping in (hook.function() for hook in hooks if hook.plugin is plugin):
             if not isinstance(mapping, Mapping):
                 raise TypeError(
                     f"sojourn_{kind} must return a mapping from names, not {type(mapping).__name__}"

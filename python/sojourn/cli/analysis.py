@@ -72,14 +72,18 @@ class Study:
     def inputs(self) -> list[Path]:
         return [Path(self.data["path"])] if "path" in self.data else []
 
-    @cached_property
-    def frame(self) -> pl.DataFrame:
+    def _source(self) -> tuple[Any, dict[str, Any]]:
         options = dict(self.data)
         if "path" not in options:
             raise DataError("No data file is named.")
         path = options.pop("path")
         if options.get("dates") and "dates" not in reader_options(path, options.get("format")):
             del options["dates"]
+        return path, options
+
+    @cached_property
+    def frame(self) -> pl.DataFrame:
+        path, options = self._source()
         return sj.read(path, **options)
 
     @property
@@ -90,12 +94,16 @@ class Study:
     def _constructor(self) -> Callable[..., sj.Spells]:
         return sj.Spells.from_events if "transitions" in self.roles else sj.Spells
 
-    def spells_of(self, frame: pl.DataFrame) -> sj.Spells:
+    def spells_of(self, frame: pl.DataFrame | pl.LazyFrame) -> sj.Spells:
         return self._constructor(frame, **self.spells_options)
 
     @cached_property
     def spells(self) -> sj.Spells:
-        return self.spells_of(self.frame)
+        """Columnar files are scanned, so that rates can stream from them."""
+        path, options = self._source()
+        return self.spells_of(
+            self.frame if reader_options(path, options.get("format")) else sj.scan(path, **options)
+        )
 
     def run(self, name: str, settings: Mapping[str, Any], defaults: Mapping[str, Any]) -> sj.Result:
         """Run an estimator. `defaults` are shared options, which apply where it takes them."""

@@ -1,7 +1,5 @@
 """Listing all of a file's problems at once."""
 
-import re
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
@@ -19,7 +17,7 @@ from sojourn.cli.console import messages
 from sojourn.cli.estimators import FILE, shared_of, study_of, with_flags
 from sojourn.cli.plan import Plan
 from sojourn.data.frames import column, find
-from sojourn.errors import DataError, count
+from sojourn.errors import DataError, count, muted, renumbered
 from sojourn.inference import display
 from sojourn.inference.sample import Sample
 
@@ -66,12 +64,7 @@ def _absent(study: Study) -> Iterator[str]:
 
 
 def _renumbered(message: str, kept: Index) -> str:
-    """A message about some of the rows, with the numbers that they have in the file."""
-
-    def original(number: re.Match[str]) -> str:
-        return str(kept[int(number[0]) - 1] + 1) if 0 < int(number[0]) <= len(kept) else number[0]
-
-    return re.sub(r"(?<=[ (])rows? \d+(?:, \d+)*", lambda rows: re.sub(r"\d+", original, rows[0]), message)
+    return renumbered(message, lambda row: int(kept[row - 1]) + 1 if 0 < row <= len(kept) else row)
 
 
 def _examine(study: Study, options: Mapping[str, Any]) -> tuple[list[str], list[str], sj.Spells | None]:
@@ -101,7 +94,7 @@ def command() -> Callable[..., None]:
     every = [flag for own in _PANELS.values() for flag in own]
 
     def check(file: Path, **given: Any) -> None:
-        """List the columns, problems and transition counts of a data file or an analysis file."""
+        """List a file's columns, all its problems, and its transition counts."""
         planned = file.suffix == ".toml"
         reword: Callable[[str], str] = str if planned else partial(flags.in_flags, flags=every)
         with messages(reword):
@@ -112,14 +105,12 @@ def command() -> Callable[..., None]:
             study, shared = (
                 (plan.study(), plan.shared) if plan else (study_of(file, sections), shared_of(sections))
             )
-            typer.echo(
-                f"{count(study.frame.height, 'row')}\n\n{display.as_text(_describe(study.frame), most=None)}\n"
-            )
+            typer.echo(f"{count(study.frame.height, 'row')}\n")
+            typer.echo(display.as_text(_describe(study.frame), most=None) + "\n")
             if not study.roles.keys() - {"dates"}:
                 typer.echo("To check the histories too, name their columns: see sojourn check --help.")
                 return
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", sj.SojournWarning)
+            with muted():
                 problems, notes, spells = _examine(study, shared_options(shared))
             for line in [*(f"Problem: {text}" for text in problems), *(f"Note: {text}" for text in notes)]:
                 typer.echo(reword(line))

@@ -67,7 +67,7 @@ class Histories:
         stayed = led_to == CENSORED
         expected = np.where(stayed, outcomes.state[self.earlier], led_to)
         if named:
-            final = np.bincount(outcomes.state[~outcomes.unknown], minlength=len(outcomes.states)) == 0
+            final = ~outcomes.occupied
             wrong = (outcomes.state[self.later] != expected) & (joined | final[expected])
             if wrong.any():
                 first = int(np.argmax(wrong))

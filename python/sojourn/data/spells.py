@@ -1,9 +1,9 @@
 """Spells: checked event histories, one row for each stay in a state."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Any, Literal, Self, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, Self, TypeAlias
 
 import numpy as np
 import polars as pl
@@ -14,6 +14,7 @@ from sojourn.data.dates import Dates
 from sojourn.data.frames import Role, Rows, Table, as_frame, column, encode, select_rows, truths
 from sojourn.data.frames import missing as is_missing
 from sojourn.data.histories import Histories
+from sojourn.data.lazy import Narrowed
 from sojourn.data.states import CENSORED, Outcomes
 from sojourn.data.times import TimeReader, TimeRole
 from sojourn.errors import DataError, choose, count, listing, number, unknown, warn
@@ -34,7 +35,8 @@ class Spells:
     Parameters
     ----------
     data
-        A Polars DataFrame or LazyFrame, a pandas frame or an Arrow table.
+        A Polars DataFrame, a pandas frame or an Arrow table; or a LazyFrame, which is read and checked
+        when the spells are first used, and which `rates` reads a part at a time.
     exit, entry
         Numbers or dates: a column, an expression or a constant. Entry is 0 unless given.
     event
@@ -81,6 +83,11 @@ class Spells:
       censored          1
     """
 
+    _deferred: tuple[pl.LazyFrame, dict[str, Any]] | None = None
+    """A LazyFrame that has not been collected, and its roles."""
+    _known: Callable[[pl.DataFrame], Outcomes | None] | None = None
+    """For a part of the data: its outcomes among the states of the whole."""
+
     def __init__(
         self,
         data: Table,
@@ -98,6 +105,7 @@ class Spells:
         missing: Missing = "error",
         dates: Dates | None = None,
     ) -> None:
+        roles = {name: value for name, value in locals().items() if name not in ("self", "data")}
         forms = [event is not None, event_at is not None, state is not None or to is not None]
         if sum(forms) != 1 or (state is None) != (to is None):
             raise DataError(
@@ -105,11 +113,18 @@ class Spells:
             )
         if censored is not None and event_at is not None:
             raise DataError("censored= goes with to= or event=; with event_at=, a null time is censoring.")
+        if isinstance(data, pl.LazyFrame):
+            for name in ("exit", "entry", "event", "event_at", "state", "to", "id", "clocks"):
+                Narrowed(data).role(roles[name], name)
+            self._deferred = data, roles
+            return
         reader, start, end = self._read(data, id, entry, exit, clocks, dates)
         causes = {} if event_at is None else states.read_event_times(event_at, reader)
         self.dated = reader.dated
         self.tolerance = times.tolerance(end, start, *self._origins.values())
-        if event is not None:
+        if self._known is not None and (known := self._known(self._source)) is not None:
+            outcomes = known
+        elif event is not None:
             outcomes = states.from_event(self._source, event, censored, self._names, self.notes)
         elif event_at is not None:
             self._refuse_reversed(start, end, reader.names["exit"])
@@ -119,6 +134,16 @@ class Spells:
         self._refuse_reversed(start, end, reader.names["event_at" if causes else "exit"])
         self._roles = {"id": id, "state": state, "to": to, "entry": entry, "exit": exit}
         self._settle(start, end, outcomes, state is not None, reader, zero_length, missing)
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            """Spells from a LazyFrame are collected and checked when they are first used."""
+            if self._deferred is None or name.startswith("__"):
+                raise AttributeError(f"Spells have no attribute {name!r}.")
+            frame, roles = self._deferred
+            vars(self).update(vars(Spells(as_frame(frame), **roles)), _deferred=None)
+            return getattr(self, name)
 
     @classmethod
     def from_events(
@@ -240,7 +265,9 @@ class Spells:
         elif empty.any():
             self._drop_empty(empty, empty & (outcomes.to != CENSORED), zero_length)
             keep &= ~empty
-        if not keep.any():
+        if self._known is not None:
+            self.occupied = tuple(np.array(outcomes.states)[outcomes.occupied].tolist())
+        elif not keep.any():
             raise DataError(f"No spell is left. {' '.join(self.notes)}")
         self._rows: Index | None = None if keep.all() else np.flatnonzero(keep)
         self.states, self.transitions = outcomes.states, outcomes.transitions
@@ -297,8 +324,9 @@ class Spells:
         """Some of the spells, by position, or all for None. They keep their order, and their clocks
         read as they did.
         """
+        len(self)  # A LazyFrame is collected before the copy is made.
         part = copy.copy(self)
-        for cached in ("frame", "occupied"):
+        for cached in ("frame",) if self._known else ("frame", "occupied"):
             vars(part).pop(cached, None)
         if rows is not None:
             rows = rows if (rows[1:] > rows[:-1]).all() else np.unique(rows)

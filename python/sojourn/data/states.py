@@ -1,7 +1,7 @@
 """States and outcomes: from a user's columns to integer codes and a graph."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
@@ -30,6 +30,17 @@ class Outcomes:
     """Rows whose state or outcome is missing."""
     name: str
     """The column that `unknown` speaks of."""
+    whole: "Outcomes | None" = None
+    """Those of all the data, if these are of a part."""
+
+    @property
+    def occupied(self) -> Flags:
+        """Which states any row is in."""
+        own = self.whole or self
+        return np.bincount(own.state[~own.unknown], minlength=len(self.states)) > 0
+
+    def take(self, rows: Codes) -> "Outcomes":
+        return replace(self, state=self.state[rows], to=self.to[rows], unknown=self.unknown[rows], whole=self)
 
 
 def natural(name: str) -> tuple[int, int, str]:

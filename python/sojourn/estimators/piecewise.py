@@ -16,7 +16,8 @@ from sojourn.data.times import Times
 from sojourn.errors import DataError
 from sojourn.estimators.grid import Grid
 from sojourn.estimators.hazard_data import HazardData, Rows
-from sojourn.estimators.rates import Breaks, note_outside
+from sojourn.estimators.occurrence import note_outside
+from sojourn.estimators.rates import Breaks
 from sojourn.estimators.regression import Regression
 from sojourn.estimators.risk import Focus
 from sojourn.inference.assumptions import CENSORING, PROPORTIONAL, assumes
@@ -158,7 +159,7 @@ def piecewise_exponential(
     outside = np.sum(
         [_core.tabulate(part.grid, [select(sample.sizes, rows)])[-2:] for rows, part in models], axis=0
     )
-    note_outside(spells, models[0][1].grid, outside, 1, sample)
+    note_outside(spells, models[0][1].grid, outside, 1, sample.sampling is not None, sample.notes)
     estimates = sample.infer(statistic)
     note_undefined(
         statistic.keys, estimates.values, "the cell has no event, so its rate is zero", sample.notes

@@ -1,28 +1,26 @@
 """Occurrence/exposure rates."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias, Unpack
 
 import numpy as np
 import polars as pl
 
-from sojourn import _core
-from sojourn.arrays import Codes, Floats, Index, ratio
+from sojourn.arrays import Floats, ratio
 from sojourn.data.frames import Rows, Table, amounts, as_frame
+from sojourn.data.lazy import Unsorted, collected
 from sojourn.data.spells import Spells, require_spells
-from sojourn.data.states import root
 from sojourn.data.times import Time, Times
-from sojourn.errors import DataError, count, listing, number, warn
-from sojourn.estimators.grid import Grid
+from sojourn.errors import DataError, listing, number, warn
 from sojourn.estimators.layout import Layout, read_table
+from sojourn.estimators.occurrence import Totals, layout_of, tabulate
+from sojourn.estimators.streaming import Stream, streams
 from sojourn.inference.assumptions import CENSORING, CONSTANT, assumes
-from sojourn.inference.covariance import Covariance, Independent
+from sojourn.inference.covariance import Independent
 from sojourn.inference.estimates import Estimates
 from sojourn.inference.result import Result, note_undefined
 from sojourn.inference.sample import Options, Sample
-from sojourn.inference.statistic import Domains, Statistic, refuse_clash, shaped
-from sojourn.inference.units import Units
+from sojourn.inference.statistic import Domains
 
 Breaks: TypeAlias = Mapping[str, Times]
 
@@ -30,21 +28,6 @@ FEW_EVENTS = 10
 """Below this many events a normal approximation is poor (Schou and Vaeth 1980)."""
 
 VALUE_COLUMNS = ("events", "exposure", "observed", "estimate", "se", "lower", "upper", "failed_replicates")
-
-
-@dataclass(frozen=True)
-class Totals:
-    """The sums behind each rate: weighted, weighted by squared weights, and unweighted."""
-
-    events: Floats
-    exposure: Floats
-    squared_events: Floats
-    squared_exposure: Floats
-    observed: Floats
-
-    @property
-    def poisson_variance(self) -> Floats:
-        return ratio(self.squared_events, self.exposure**2)
 
 
 class Rates(Result):
@@ -145,42 +128,6 @@ def _interval(estimates: Estimates, totals: Totals) -> tuple[Floats, Floats]:
     return np.where(np.isnan(se), np.nan, found[0]), np.where(np.isnan(se), np.nan, found[1])
 
 
-class OccurrenceExposure(Statistic):
-    """The ratios of weighted events to weighted exposure in the cells that have any at the first weights."""
-
-    def __init__(self, grid: Grid, groups: pl.DataFrame, weightings: list[Floats]) -> None:
-        sums = _core.tabulate(grid, weightings).reshape(-1, len(weightings))
-        self.grid, self.outside = grid, sums[-2:, -1]
-        keys, group, self.exposure_slots, self.event_slots = grid.cells(sums[:, 0])
-        refuse_clash(groups.columns, keys.columns)
-        self.keys = groups[group].hstack(keys) if groups.width else keys
-        weighted, *others = (self.read(column) for column in sums.T)
-        squared, unweighted = others or (weighted, weighted)
-        self.totals = Totals(*weighted, *squared, unweighted[0])
-
-    def read(self, sums: Floats) -> tuple[Floats, Floats]:
-        """The events and exposure of each rate."""
-        return np.where(self.event_slots >= 0, sums[self.event_slots], 0.0), sums[self.exposure_slots]
-
-    def estimate(self, weights: Floats) -> Floats:
-        return ratio(*self.read(_core.tabulate(self.grid, [weights])))
-
-    def _cells(self, weights: Floats) -> tuple[Codes, Floats, Floats]:
-        events, exposure = self.read(_core.tabulate(self.grid, [weights]))
-        return np.maximum(self.event_slots, 0).astype(np.uint32), ratio(events, exposure), exposure
-
-    def influence(self, weights: Floats, directions: Floats) -> Floats:
-        return _core.rates_influence(self.grid, self._cells(weights), directions).reshape(len(weights), -1)
-
-    def covariance(self, weights: Floats, units: Units, directions: Floats | None, full: bool) -> Floats:
-        return shaped(
-            _core.rates_covariance(self.grid, self._cells(weights), weights, units, directions, full), full
-        )
-
-    def model_covariance(self, weights: Floats, squares: Floats) -> Covariance:
-        return Independent(self.totals.poisson_variance)
-
-
 @assumes(CONSTANT, CENSORING)
 def rates(
     spells: Spells,
@@ -219,85 +166,43 @@ def rates(
     initial  event     0         2    0.4000  0.2828  0.04844  1.445       2     5.000
     initial  event     2         4    0.0000  0.0000  0.00000  2.459       0     1.500
     """
-    sample = Sample(require_spells(spells, "rates"), options)
-    statistic = tabulate(spells, sample, breaks, state_breaks, closed)
+    grid, given = (breaks, state_breaks, closed), dict[str, Any](options)
+    if not streams(require_spells(spells, "rates"), given):
+        found = _in_memory(spells, grid, given)
+    elif (rows := (stream := Stream(spells, grid, given)).at_once()) is not None:
+        found = _in_memory(Spells(rows, **stream.roles), grid, stream.options)
+    else:
+        try:
+            found = stream.rates()
+        except Unsorted:
+            warn(
+                notes := list[str](),
+                "The rows are not sorted by id, so they were all read into memory to be checked.",
+            )
+            found = _in_memory(Spells(collected(stream.frame), **stream.roles), grid, stream.options)
+            found[2].extend(notes)
+    keys, estimates, notes, layout, totals = found
+    reason = 'with closed="left", an event fell on the lower edge of a cell without exposure'
+    note_undefined(keys, estimates.values, reason, notes)
+    return Rates(keys, estimates, notes, layout, totals)
+
+
+def _in_memory(
+    spells: Spells, grid: tuple[object, object, object], options: Mapping[str, Any]
+) -> tuple[pl.DataFrame, Estimates, list[str], Layout, Totals]:
+    sample = Sample(spells, options)
+    statistic = tabulate(spells, sample, *grid)
     totals = statistic.totals
     estimates = sample.infer(
         Domains([(sample.source.rows, statistic)]), ratio(totals.events, totals.exposure)
     )
-    reason = 'with closed="left", an event fell on the lower edge of a cell without exposure'
-    note_undefined(statistic.keys, estimates.values, reason, sample.notes)
-    return Rates(statistic.keys, estimates, sample.notes, layout_of(spells, sample, statistic.grid), totals)
-
-
-def tabulate(
-    spells: Spells, sample: Sample, breaks: object, state_breaks: object, closed: object
-) -> OccurrenceExposure:
-    """Put the spells on a grid, and note what falls outside it."""
-    group, groups = sample.groups(sample.source.rows)
-    grid = Grid(spells, breaks, state_breaks, closed, group, groups.height)
-    weightings = (
-        [sample.weights] if sample.sampling is None else [sample.weights, sample.squares, sample.sizes]
+    return (
+        statistic.keys,
+        estimates,
+        sample.notes,
+        layout_of(spells, sample.by.columns, statistic.grid),
+        totals,
     )
-    statistic = OccurrenceExposure(grid, groups, [sample.own(weights) for weights in weightings])
-    note_outside(spells, grid, statistic.outside, statistic.keys.height, sample)
-    return statistic
-
-
-def note_outside(spells: Spells, grid: Grid, outside: Floats, rows: int, sample: Sample) -> None:
-    """Say what exposure and events the grid leaves out."""
-    if outside.any():
-        exposure, events = outside
-        unit = "years" if spells.dated else "time units"
-        held = (
-            f"{count(events, 'event')} and {exposure:,.6g} {unit} of "
-            f"exposure{' (unweighted)' * (sample.sampling is not None)}"
-        )
-        if not rows:
-            raise DataError(f"All the data lie outside the breaks: {held}. {_ranges(spells, grid)}")
-        warn(sample.notes, f"Time outside the breaks was left out: {held}.")
-
-
-def _ranges(spells: Spells, grid: Grid) -> str:
-    spans = {}
-    for axis in (axis for axes in grid.axes for axis in axes):
-        ends = (
-            axis.frozen
-            if axis.frozen is not None
-            else np.array([spells.entry, spells.exit]) - (0 if axis.origin is None else axis.origin)
-        )
-        spans[axis.clock] = f"{axis.clock} runs from {ends.min():.6g} to {ends.max():.6g}"
-    return f"In the data, {listing(spans.values(), separator=' and ')}."
-
-
-def layout_of(spells: Spells, sample: Sample, grid: Grid) -> Layout:
-    breaks = {
-        (state, axis.clock): axis.labels
-        for state, axes in zip(grid.states, grid.axes, strict=True)
-        for axis in axes
-    }
-    return Layout(
-        spells.states,
-        spells.transitions,
-        tuple(sample.by.columns),
-        tuple(grid.clocks),
-        spells.dated,
-        breaks,
-        _first_state(spells, sample),
-    )
-
-
-def _first_state(spells: Spells, sample: Sample) -> str | None:
-    """The state in which all the histories begin, looked for only where the graph has no root."""
-    if root(spells.states, spells.transitions):
-        return None
-    opening: Index = spells.state
-    if sample.source.person is not None:
-        frame = pl.DataFrame(
-            {"person": sample.own(sample.source.person), "entry": spells.entry, "state": spells.state}
-        )
-        opening = frame.filter(pl.col("entry") == pl.col("entry").min().over("person"))["state"].to_numpy()
-    return spells.states[opening[0]] if (opening == opening[0]).all() else None
 
 
 def require_rates(value: object, estimator: str) -> Rates:

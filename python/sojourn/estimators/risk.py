@@ -161,5 +161,7 @@ def outcomes(
     for kind, (a, b) in zip(codes or range(1, len(transitions) + 1), transitions, strict=True):
         table[spells.states.index(a), spells.states.index(b)] = kind
     return np.asarray(
-        table[spells.state, spells.to] if len(spells.occupied) > 1 else table[spells.state[0]][spells.to]
+        table[spells.state, spells.to]
+        if len(spells.occupied) != 1
+        else table[spells.states.index(spells.occupied[0])][spells.to]
     )

@@ -22,10 +22,10 @@ BLOCK = 1 << 24
 """The most numbers in a temporary dense matrix."""
 
 
-def combinations(matrix: Any) -> Combinations:
+def combinations(matrix: Any, shape: tuple[int, int] | None = None) -> Combinations:
     from scipy.sparse import csc_array
 
-    return csc_array(matrix, dtype=np.float64)
+    return csc_array(matrix, shape, dtype=np.float64)
 
 
 def identity(size: int) -> Combinations:

@@ -13,6 +13,8 @@ from sojourn.data.source import Source, representatives
 from sojourn.errors import DataError, choose, count, listing
 from sojourn.inference.units import Units
 
+IGNORED = 'variance="model" takes no account of the design.'
+
 
 @dataclass(frozen=True, eq=False)
 class Design:
@@ -86,6 +88,14 @@ def sampling_units(design: Design, source: Source, counts: Floats | None, notes:
         if design.lonely == "average":
             correction *= len(lonely) / np.count_nonzero(~lonely)
     return Units(len(stratum), unit, stratum, copies, sizes, correction, designed=True)
+
+
+def check_rows(design: Design, source: Source) -> None:
+    """The checks that need no other person's rows."""
+    _labels(source, design.strata, "strata")
+    _labels(source, design.psu, "psu")
+    if isinstance(design.fpc, str | pl.Expr):
+        amounts(source.frame, design.fpc, "fpc", source.names)
 
 
 def within_cells(source: Source, cells: Codes, counts: Floats | None, sizes: Floats) -> Units:

@@ -11,9 +11,10 @@ import polars as pl
 from sojourn.arrays import Floats, Index, ratio
 from sojourn.data.frames import describe, encode_rows
 from sojourn.data.source import Data
-from sojourn.errors import count, listing, unknown, warn, whole
+from sojourn.errors import DataError, count, listing, unknown, warn, whole
 from sojourn.inference import contrasts, display, suppression
 from sojourn.inference.contrasts import Contrasts
+from sojourn.inference.covariance import Combinations, combinations
 from sojourn.inference.estimates import Estimates
 from sojourn.inference.replicates import Replicated
 from sojourn.inference.sample import Options, Sample
@@ -171,6 +172,27 @@ class Result:
             scale="log" if ratio else "identity",
             extra=tests,
         )
+        return self._handing_on(result, along)
+
+    def combine(
+        self, coefficients: Any, keys: pl.DataFrame, *, title: str, scale: Scale = "identity"
+    ) -> "Result":
+        """A new result whose estimates are a matrix times these, with this one's kind of variance.
+
+        `coefficients` has a row for each row of `keys`, and a column for each row of the table.
+        """
+        along = combinations(
+            np.atleast_2d(coefficients) if isinstance(coefficients, list) else coefficients
+        ).T
+        if along.shape != (self.table.height, keys.height) or not np.isfinite(along.data).all():
+            raise DataError(
+                f"The coefficients must be finite, in {keys.height} rows by {self.table.height} columns."
+            )
+        estimates, notes = self._estimates.combine(combinations(along)), list(self.notes)
+        note_undefined(keys, estimates.values, "it uses an estimate that is null", notes)
+        return self._handing_on(Result(title, keys, estimates, notes, scale=scale), combinations(along))
+
+    def _handing_on(self, result: "Result", along: Combinations) -> "Result":
         result.assumptions, events = self.assumptions, self._events()
         result._counted = None if events is None else np.asarray(np.nan_to_num(events) @ abs(along).sign())
         return result

@@ -1,7 +1,6 @@
 """The options that every estimator takes, and the one place where they turn a statistic into estimates."""
 
 import secrets
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Executor
 from contextlib import contextmanager
@@ -16,10 +15,20 @@ from sojourn.arrays import Array, Codes, Floats, Index, members, select
 from sojourn.data.frames import Role, Roles, amounts, any_missing, columns, describe, encode_rows, missing
 from sojourn.data.source import Data, Source
 from sojourn.data.spells import Spells
-from sojourn.errors import DataError, FitError, SojournWarning, choose, count, listing, number, unknown, warn
-from sojourn.inference import replicates
+from sojourn.errors import (
+    DataError,
+    FitError,
+    choose,
+    count,
+    listing,
+    muted,
+    number,
+    unknown,
+    warn,
+)
+from sojourn.inference import executors, replicates
 from sojourn.inference.covariance import Computed, Covariance
-from sojourn.inference.design import Design, independent_persons, sampling_units, within_cells
+from sojourn.inference.design import IGNORED, Design, independent_persons, sampling_units, within_cells
 from sojourn.inference.estimates import Estimates
 from sojourn.inference.replicates import Replicated
 from sojourn.inference.resampling import Bootstrap, Resampling
@@ -74,14 +83,10 @@ class Sample:
         self.by = columns(source.frame, options.get("by"), "by")
         self.level = number("level", options.get("level", 0.95), 0, 1)
         self.design: Design | None = options.get("design")
-        self.executor: Executor | None = options.get("executor")
+        self.executor = executors.checked(options.get("executor"))
         self.variance: Variance | None = options.get("variance")
         if not isinstance(self.design, Design | None):
             raise DataError(f"design= must be a sj.Design(...), not {self.design!r}.")
-        if self.executor is not None and not isinstance(self.executor, Executor):
-            raise DataError(
-                "executor= must be a concurrent.futures.Executor; for Dask, pass client.get_executor()."
-            )
         if not isinstance(self.variance, Resampling | None):
             choose(
                 "variance",
@@ -94,7 +99,7 @@ class Sample:
             # What is estimated later from the same sample must see the same replicates.
             self.variance = replace(self.variance, seed=secrets.randbelow(2**31))
 
-        self.counts = self._counts(options.get("counts"))
+        self.counts = counts_of(source, options.get("counts"), self.notes)
         self._size = np.ones(source.frame.height) if self.counts is None else self.counts
         self.weighting: Weighting | None = None
         self.sampling: Floats | None = None
@@ -110,19 +115,6 @@ class Sample:
         """The weight of each row, counts included."""
         if not select(self.weights, source.rows).any():
             raise DataError("Every row has a weight or a count of zero.")
-
-    def _counts(self, role: object) -> Floats | None:
-        if role is None:
-            return None
-        counts = amounts(self.source.frame, role, "counts", self.source.names)
-        if (broken := counts != np.floor(counts)).any():
-            where = self.source.names.name(broken)
-            warn(
-                self.notes,
-                f"The counts are not whole numbers in {where}. If they are sampling weights, pass them as "
-                "weights=.",
-            )
-        return counts
 
     @property
     def sizes(self) -> Floats:
@@ -153,8 +145,7 @@ class Sample:
     def quietly(self) -> Iterator[None]:
         """For estimating again what has been reported on already."""
         notes = list(self.notes)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", SojournWarning)
+        with muted():
             yield
         self.notes = notes
 
@@ -232,7 +223,7 @@ class Sample:
             if (covariance := statistic.model_covariance(self.weights, self.squares)) is not None:
                 self._note_fixed_weights()
                 if self.design is not None:
-                    warn(self.notes, 'variance="model" takes no account of the design.')
+                    warn(self.notes, IGNORED)
                 df = statistic.each_df(self.sizes)
                 own = df if np.ptp(np.minimum(df, 1e300)) else None
                 return Estimates(values, covariance, "model", self.level, float(df.min()), own_df=own)
@@ -250,13 +241,7 @@ class Sample:
             )
 
     def _linearise(self, statistic: Statistic, delta: bool) -> tuple[Covariance, str]:
-        units = self.units
-        method = "robust"
-        if units.designed:
-            method = (
-                f"linearised, {count(units.sizes.sum(), 'PSU')} in "
-                f"{count(len(units.sizes), 'stratum', 'strata')}"
-            )
+        units, method = self.units, self.units.method
         if not delta or self.weighting is None or self.sampling is None:
             self._note_fixed_weights()
             return Computed(partial(statistic.covariance, self.weights, units)), method
@@ -283,6 +268,19 @@ class Sample:
         covariance = Replicated(values, drawn, plan.scales, plan.centre_on_mean, plan.random, self.executor)
         replicates.report(covariance, self.notes)
         return Estimates(values, covariance, plan.description, self.level, plan.df, plan.percentile)
+
+
+def counts_of(source: Source, role: object, notes: list[str]) -> Floats | None:
+    if role is None:
+        return None
+    counts = amounts(source.frame, role, "counts", source.names)
+    if (broken := counts != np.floor(counts)).any():
+        warn(
+            notes,
+            f"The counts are not whole numbers in {source.names.name(broken)}. If they are sampling weights, "
+            "pass them as weights=.",
+        )
+    return counts
 
 
 def through_weights(

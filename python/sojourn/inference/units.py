@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sojourn.arrays import Codes, Floats, Index
+from sojourn.errors import count
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,15 @@ class Units:
     def df(self) -> float:
         """The degrees of freedom of a design: units less strata."""
         return max(float(np.maximum(self.sizes - 1, 0).sum()), 1.0) if self.designed else np.inf
+
+    @property
+    def method(self) -> str:
+        """The name of the linearised variance."""
+        if not self.designed:
+            return "robust"
+        return (
+            f"linearised, {count(self.sizes.sum(), 'PSU')} in {count(len(self.sizes), 'stratum', 'strata')}"
+        )
 
     @property
     def starts(self) -> Codes:

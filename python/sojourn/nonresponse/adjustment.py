@@ -11,7 +11,8 @@ from sojourn.arrays import Floats, ratio
 from sojourn.data.frames import Role
 from sojourn.data.spells import Spells, require_spells
 from sojourn.errors import DataError, choose, count, warn
-from sojourn.estimators.rates import Breaks, Rates, Totals
+from sojourn.estimators.occurrence import Totals
+from sojourn.estimators.rates import Breaks, Rates
 from sojourn.inference.assumptions import CONSTANT, assumes
 from sojourn.inference.covariance import Sum, Transformed
 from sojourn.inference.dual import Dual, derive, slopes

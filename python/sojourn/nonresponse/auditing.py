@@ -15,7 +15,8 @@ from sojourn.data.times import Time, Times
 from sojourn.errors import DataError, listing
 from sojourn.estimators.compare import compare_rates
 from sojourn.estimators.life_table import life_table
-from sojourn.estimators.rates import Breaks, Rates, Totals, rates
+from sojourn.estimators.occurrence import Totals
+from sojourn.estimators.rates import Breaks, Rates, rates
 from sojourn.inference.assumptions import CONSTANT, assumes
 from sojourn.inference.covariance import combinations
 from sojourn.inference.dual import Dual, derive, slopes

@@ -11,7 +11,7 @@ from sojourn.data.histories import Histories
 from sojourn.data.spells import Spells
 from sojourn.data.states import CENSORED
 from sojourn.estimators.grid import Grid
-from sojourn.estimators.rates import layout_of, note_outside
+from sojourn.estimators.occurrence import layout_of, note_outside
 from sojourn.inference.dual import Dual
 from sojourn.inference.estimates import Estimates
 from sojourn.inference.sample import Sample
@@ -96,7 +96,7 @@ class CellTotals:
         )
         both = np.bincount(np.arange(len(side)) - side * self.stride, sums[:-2], len(side)).astype(float)
         keys, group_of, self.exposure_slots, event_slots = grid.cells(both)
-        note_outside(spells, grid, sums[-2:], keys.height, sample)
+        note_outside(spells, grid, sums[-2:], keys.height, sample.sampling is not None, sample.notes)
         refuse_clash(groups.columns, keys.columns)
         self.keys = groups[group_of // self.sides].hstack(keys) if groups.width else keys
         self.leads_on, self.event_slots = (
@@ -104,7 +104,7 @@ class CellTotals:
             np.where(event_slots >= 0, event_slots, self.exposure_slots),
         )
         self.cell = np.unique(self.exposure_slots, return_inverse=True)[1]
-        self.layout, self._sums = layout_of(spells, sample, grid), _Sums(grid)
+        self.layout, self._sums = layout_of(spells, sample.by.columns, grid), _Sums(grid)
         self.estimates: Estimates = sample.infer(Domains([(self.rows, self._sums)]), default="robust")
 
     def at(self, weights: Floats) -> Dual:

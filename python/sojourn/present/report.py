@@ -34,6 +34,9 @@ _COLUMNS = {
     "odds_ratio": (
         "the factor by which one unit more of the term multiplies the odds; the estimate is its logarithm"
     ),
+    "population": "the value in the whole population",
+    "sample": "the value in everyone who was sampled",
+    "respondents": "the value in those who responded; the estimate is this less the sample's",
     "relative_bias": "the bias as a share of the true value",
 }
 _VARIANCES = {

@@ -2,5 +2,7 @@
 
 from sojourn.testing.data import example_frame, example_spells
 from sojourn.testing.estimators import check_estimator
+from sojourn.testing.readers import check_reader
+from sojourn.testing.schemes import check_scheme
 
-__all__ = ["check_estimator", "example_frame", "example_spells"]
+__all__ = ["check_estimator", "check_reader", "check_scheme", "example_frame", "example_spells"]

@@ -34,7 +34,8 @@ mod _core {
     use super::prevalent::{prevalent_likelihood, recruitment_probabilities};
     #[pymodule_export]
     use super::rates::{
-        rates_covariance, rates_influence, tabulate, totals, totals_covariance, totals_influence,
+        rates_covariance, rates_influence, rates_unit_totals, tabulate, totals, totals_covariance,
+        totals_influence,
     };
     #[pymodule_export]
     use super::regression::{fit_glm, standardise};

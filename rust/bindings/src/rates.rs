@@ -3,6 +3,7 @@
 use numpy::IntoPyArray;
 use pyo3::prelude::*;
 use sojourn_core::grid::{Axis, Clock, Grid, Spells};
+use sojourn_core::linearise::unit_totals;
 use sojourn_core::rates::{self, RateInfluence};
 use sojourn_core::totals::TotalInfluence;
 
@@ -87,6 +88,19 @@ pub fn rates_covariance<'py>(
     full: bool,
 ) -> PyResult<Output<'py>> {
     covariance(&influence(&grid.borrow()?, &cells)?, weights, units, directions, full)
+}
+
+#[pyfunction]
+pub fn rates_unit_totals<'py>(
+    grid: PyGrid<'py>,
+    cells: Cells<'py>,
+    weights: Floats<'py>,
+    unit: Codes<'py>,
+) -> PyResult<(Output<'py, u32>, Output<'py, u32>, Output<'py>)> {
+    let (py, grid, weights, unit) = (weights.py(), grid.borrow()?, weights.as_slice()?, unit.as_slice()?);
+    let influence = influence(&grid, &cells)?;
+    let (units, estimates, values) = run(py, || unit_totals(&influence, weights, unit))?;
+    Ok((units.into_pyarray(py), estimates.into_pyarray(py), values.into_pyarray(py)))
 }
 
 #[pyfunction]

@@ -161,6 +161,33 @@ pub fn by_row(influence: &impl Influence, directions: &Directions) -> Result<Vec
     Ok(result)
 }
 
+/// Each unit's totals of weight times influence, as units, estimates and values. A pair may come twice.
+pub fn unit_totals(
+    influence: &impl Influence,
+    weights: &[f64],
+    unit: &[u32],
+) -> Result<(Vec<u32>, Vec<u32>, Vec<f64>)> {
+    same_lengths(influence.rows(), [weights.len(), unit.len()])?;
+    let order = Units { unit: Some(unit), stratum: None, copies: None, scale: &[], centre: &[] }.order();
+    let row_at = |position: usize| order.as_ref().map_or(position, |order| order[position] as usize);
+    let work = |job: &Range<usize>| {
+        let (mut sum, mut entries, mut found) =
+            (Sparse::new(influence.estimates()), Entries::new(), Vec::new());
+        for position in job.clone() {
+            let row = row_at(position);
+            influence.add(row, weights[row], &mut sum);
+            if position + 1 == job.end || unit[row_at(position + 1)] != unit[row] {
+                sum.drain_into(&mut entries);
+                found.extend(entries.iter().map(|&(i, value)| (unit[row], i as u32, value)));
+            }
+        }
+        found
+    };
+    let mut totals = (Vec::new(), Vec::new(), Vec::new());
+    in_order(&chunks(unit.len(), influence.estimates().max(1 << 16)), work, |part| totals.extend(part));
+    Ok(totals)
+}
+
 /// Sums of squares, or of all cross-products.
 struct Squares {
     values: Vec<f64>,

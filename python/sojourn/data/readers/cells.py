@@ -87,7 +87,8 @@ def typed(
         if facts[name]["known"] and facts[name]["truths"]
     }
     chosen |= _dates(cells, [name for name in names if name not in chosen and facts[name]["dated"]], dates)
-    return cells.with_columns(**chosen)
+    # An accent may be one character or two, which must not make two groups.
+    return cells.with_columns(**{name: pl.col(name).str.normalize() for name in names} | chosen)
 
 
 def _ask(

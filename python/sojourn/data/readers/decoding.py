@@ -66,6 +66,7 @@ def _text(raw: bytes, encoding: str | None) -> str:
         except UnicodeError:
             continue
         if candidate == "cp1252" and encoding is None:
+            _refuse_mixed(raw)
             log.warning(
                 "The file is not UTF-8, and was read as Windows-1252. If labels look wrong, pass encoding=."
             )
@@ -73,3 +74,16 @@ def _text(raw: bytes, encoding: str | None) -> str:
     raise DataError(
         f"The file is not text in {encoding or 'UTF-8 or Windows-1252'}. Name its encoding with encoding=."
     )
+
+
+def _refuse_mixed(raw: bytes) -> None:
+    """A file that is mostly UTF-8 has a stray byte; read as Windows-1252, all its other accents would
+    be wrong.
+    """
+    text = raw.decode(errors="replace")
+    stray = text.count("\ufffd")
+    if len(text) - len(text.encode("ascii", "ignore")) > 2 * stray:
+        line = text.count("\n", 0, text.index("\ufffd")) + 1
+        raise DataError(
+            f"The file is UTF-8 but for a byte in line {line}. Mend that line, or pass encoding=."
+        )

@@ -18,7 +18,8 @@ from sojourn.estimators.incidence.cohort import Cohort
 from sojourn.estimators.incidence.curves import Initial
 from sojourn.estimators.incidence.records import FromRecords, Records
 from sojourn.estimators.layout import Layout
-from sojourn.estimators.rates import Rates, Totals
+from sojourn.estimators.occurrence import Totals
+from sojourn.estimators.rates import Rates
 from sojourn.inference.assumptions import CLOSED, CONSTANT, assumes
 from sojourn.inference.covariance import Covariance, Matrix, Separate
 from sojourn.inference.estimates import Estimates

@@ -1,0 +1,53 @@
+import gzip
+
+import polars as pl
+import pytest
+from sojourn_fixedwidth import FixedWidth
+
+import sojourn as sj
+from sojourn.testing import check_reader
+
+INFILE = """infile dictionary using women.dat {
+    * A comment
+    _column(1)  str4   id     %4s    "Respondent {number}"
+    _column(5)  str3   town   %3s
+                byte   age:agelbl  %2f
+    _column(11) double weight %5.2f  "Weight"
+}"""
+INFIX = "infix dictionary {\n1 lines\nstr id 1: 1-4\nstr town 5-7\nbyte age 8 - 9\n}"
+RECORDS = "0001Ås25 12345\r\n0002Ed . 1.5\r\n0003   40\r\n".replace("Ed .", "Ed  .").encode()
+EXPECTED = pl.DataFrame(
+    {
+        "id": ["0001", "0002", "0003"],
+        "town": ["Ås", "Ed", None],
+        "age": [25, None, 40],
+        "weight": [123.45, 1.5, None],
+    }
+)
+
+
+def test_both_kinds_of_dictionary(tmp_path):
+    (tmp_path / "women.dat").write_bytes(RECORDS)
+    (tmp_path / "women.dat.gz").write_bytes(gzip.compress(RECORDS))
+    (tmp_path / "women.dct").write_text(INFILE)
+    (tmp_path / "other.dct").write_text(INFIX)
+    assert sj.read(tmp_path / "women.dat.gz").equals(EXPECTED)
+    check_reader(
+        FixedWidth(), tmp_path / "women.dat", EXPECTED.drop("weight"), dictionary=tmp_path / "other.dct"
+    )
+
+
+@pytest.mark.parametrize(
+    ("dictionary", "message"),
+    [
+        (INFILE.replace("* A comment", "_lines(2)"), "does not know"),
+        (INFIX.replace("8 - 9", "7-9"), "'age' has 's25' in record 1"),
+        (None, "no dictionary"),
+    ],
+)
+def test_what_cannot_be_read_is_named(tmp_path, dictionary, message):
+    (tmp_path / "women.dat").write_bytes(RECORDS)
+    if dictionary:
+        (tmp_path / "women.dct").write_text(dictionary)
+    with pytest.raises(sj.DataError, match=message):
+        sj.read(tmp_path / "women.dat")

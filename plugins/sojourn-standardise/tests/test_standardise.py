@@ -1,0 +1,43 @@
+import numpy as np
+import polars as pl
+import pytest
+from scipy.stats import chi2
+from sojourn_standardise import incidence_ratios, standardised_rates
+
+import sojourn as sj
+
+TABLE = pl.DataFrame(
+    {"town": [*"aabb"], "age": [0, 50] * 2, "events": [4, 30, 0, 0], "exposure": [2000, 500, 100, 400]}
+)
+RATES = sj.Rates.from_table(TABLE, ends={"age": 90})
+STANDARD = pl.DataFrame({"age": [0, 50], "population": [70, 30]})
+
+
+def test_a_standardised_rate_is_the_weighted_mean():
+    first, second = standardised_rates(RATES, standard=STANDARD).table.rows(named=True)
+    mean, variance = 0.7 * 4 / 2000 + 0.3 * 30 / 500, 0.49 * 4 / 2000**2 + 0.09 * 30 / 500**2
+    lower = variance / (2 * mean) * chi2.ppf(0.025, 2 * mean**2 / variance)
+    assert (first["estimate"], first["se"] ** 2, first["lower"]) == pytest.approx((mean, variance, lower))
+    assert (second["lower"], second["upper"]) == pytest.approx((0, -np.log(0.025) * 0.7 / 100))
+
+
+def test_an_incidence_ratio_has_the_exact_poisson_limits():
+    table = incidence_ratios(RATES, reference=pl.DataFrame({"age": [0, 50], "rate": [0.001, 0.04]})).table
+    wanted = np.array([34, 34**0.5, chi2.ppf(0.025, 68) / 2, chi2.ppf(0.975, 70) / 2]) / 22
+    assert table.select("estimate", "se", "lower", "upper").row(0) == pytest.approx(wanted)
+    assert table.select("observed", "expected").row(0) == (34, 22)
+
+
+@pytest.mark.parametrize(
+    ("rates", "standard", "message"),
+    [
+        (RATES, STANDARD[:1], "no row for"),
+        (RATES, pl.concat([STANDARD, STANDARD]), "more than once"),
+        (RATES, pl.DataFrame({"age": [0, 20, 50], "population": 1}), "more finely"),
+        (RATES, STANDARD.rename({"age": "years"}), "some of town"),
+        (sj.Rates.from_table(TABLE[:3], ends={"age": 90}), STANDARD, "no exposure.*'b'"),
+    ],
+)
+def test_a_standard_that_does_not_fit_is_refused(rates, standard, message):
+    with pytest.raises(sj.DataError, match=message):
+        standardised_rates(rates, standard=standard)

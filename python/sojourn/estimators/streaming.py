@@ -1,0 +1,290 @@
+"""Rates from a lazy scan, one part at a time. Sums take one pass, and a linearised variance another."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, TypeVar
+
+import numpy as np
+import polars as pl
+
+from sojourn import _core
+from sojourn.arrays import Codes, Floats, ratio, select
+from sojourn.data import lazy, partitions
+from sojourn.data.frames import amounts, columns
+from sojourn.data.partitions import Known, Levels
+from sojourn.data.source import Source
+from sojourn.data.spells import Spells
+from sojourn.errors import DataError, number, warn
+from sojourn.estimators.grid import Grid
+from sojourn.estimators.layout import Layout
+from sojourn.estimators.occurrence import OccurrenceExposure, Totals, first_states, layout_of, note_outside
+from sojourn.inference import design as designs
+from sojourn.inference import executors
+from sojourn.inference.covariance import Computed, Covariance, Independent, combinations
+from sojourn.inference.design import Design
+from sojourn.inference.estimates import Estimates
+from sojourn.inference.sample import Options, counts_of
+from sojourn.inference.statistic import shaped
+from sojourn.inference.units import Units
+
+T = TypeVar("T")
+LEAST_PARTS = 16
+"""For an executor, so that a small register is shared out too."""
+
+
+def _listed(roles: object) -> list[Any]:
+    return [] if roles is None else list(roles) if isinstance(roles, list | tuple) else [roles]
+
+
+@dataclass
+class _Part:
+    spells: Spells
+    grid: Grid
+    weightings: list[Floats]
+    """For each spell: its weight, and with sampling weights also their square and its count."""
+    cluster: Codes
+    """For each row of the input: its PSU, or else its stratum."""
+    persons: Units
+
+
+@dataclass(frozen=True)
+class _Job:
+    """All that a worker needs to turn rows into a grid."""
+
+    roles: Mapping[str, Any]
+    grid: tuple[object, object, object]
+    weights: Any
+    counts: Any
+    design: Design | None
+    known: Known
+    groups: Levels
+    clusters: Levels
+
+    def load(self, offset: int, rows: pl.DataFrame) -> _Part:
+        with partitions.located(offset, rows.height):
+            spells = partitions.spells_of(rows, offset, self.roles, self.known)
+            source = Source.of(spells)
+            counts = counts_of(source, self.counts, spells.notes)
+            weightings = [np.ones(rows.height) if counts is None else counts]
+            if self.weights is not None:
+                each, size = amounts(rows, self.weights, "weights", source.names), weightings[0]
+                weightings = [size * each, size * each * each, size * (each > 0)]
+            if self.design is not None:
+                designs.check_rows(self.design, source)
+            group = select(self.groups.codes(rows), source.rows) if self.groups.roles else None
+            return _Part(
+                spells,
+                Grid(spells, *self.grid, group, self.groups.values.height),
+                [select(values, source.rows) for values in weightings],
+                self.clusters.codes(rows),
+                designs.independent_persons(source, counts),
+            )
+
+
+def _on_part(job: _Job, work: Callable[[_Job, _Part], T], part: lazy.Part) -> T | None:
+    offset, rows = part()
+    return work(job, job.load(offset, rows)) if rows.height else None
+
+
+def _sums(job: _Job, part: _Part) -> tuple[Floats, Floats, list[str], bool, set[str]]:
+    """The slots' sums, the persons in each cluster, the notes, whether times are dates, and first states."""
+    spells = part.spells
+    first = partitions.first_of_each(spells._person, len(part.cluster))
+    persons = np.bincount(part.cluster[first], part.persons.copies, max(job.clusters.values.height, 1))
+    return (
+        _core.tabulate(part.grid, part.weightings),
+        persons.astype(float),
+        spells.notes,
+        spells.dated,
+        first_states(spells),
+    )
+
+
+def _cluster_totals(cells: Any, job: _Job, part: _Part) -> tuple[Codes, Codes, Floats]:
+    return _core.rates_unit_totals(
+        part.grid, cells, part.weightings[0], select(part.cluster, part.spells._rows)
+    )
+
+
+def _squares(
+    cells: Any, scale: Floats, directions: Floats | None, full: bool, job: _Job, part: _Part
+) -> Floats:
+    """The sum over persons of their squared totals of influence, each times their cluster's `scale`."""
+    stratum = part.cluster[partitions.first_of_each(part.spells._person, len(part.cluster))]
+    units = replace(part.persons, stratum=stratum, sizes=np.ones(len(scale)), correction=scale)
+    return shaped(
+        _core.rates_covariance(
+            part.grid, cells, part.weightings[0], units.take(part.spells._rows), directions, full
+        ),
+        full,
+    )
+
+
+def streams(spells: Spells, options: Mapping[str, Any]) -> bool:
+    """Whether the spells are still a LazyFrame, and the options need no more than a part at a time."""
+    return (
+        spells._deferred is not None
+        and options.keys() <= Options.__annotations__.keys()
+        and isinstance(options.get("weights"), str | pl.Expr | None)
+        and isinstance(options.get("design"), Design | None)
+        and options.get("variance") in (None, "model", "robust", "delta", "none")
+    )
+
+
+class Stream:
+    def __init__(
+        self, spells: Spells, grid: tuple[object, object, object], options: Mapping[str, Any]
+    ) -> None:
+        assert spells._deferred is not None
+        narrow, given = lazy.Narrowed(spells._deferred[0]), spells._deferred[1]
+        self.roles = {
+            name: narrow.role(v, name) if name in partitions.ROLES else v for name, v in given.items()
+        }
+        self.options = dict(options) | {
+            name: narrow.role(options.get(name), name) for name in ("by", "weights", "counts")
+        }
+        if (design := options.get("design")) is not None:
+            own = {name: narrow.role(getattr(design, name), name) for name in ("strata", "psu", "fpc")}
+            self.options["design"] = replace(design, **own)
+        self.frame, self.grid, self.executor = narrow.frame, grid, executors.checked(options.get("executor"))
+        self.sliced = lazy.sliceable(self.frame)
+
+    def at_once(self) -> pl.DataFrame | None:
+        """The rows, if they make one part. Times that are text must be read together, to settle their
+        form.
+        """
+        clocks = self.roles["clocks"] if isinstance(self.roles["clocks"], Mapping) else {}
+        causes = (
+            self.roles["event_at"]
+            if isinstance(self.roles["event_at"], Mapping)
+            else {"": self.roles["event_at"]}
+        )
+        times = [
+            r
+            for r in (self.roles["entry"], self.roles["exit"], *clocks.values(), *causes.values())
+            if isinstance(r, str | pl.Expr)
+        ]
+        kinds = [
+            lazy.schema_of(self.frame.select(lazy.as_expr(role, self.frame))).dtypes()[0] for role in times
+        ]
+        if not all(kind.is_numeric() or kind.is_temporal() for kind in kinds):
+            return lazy.collected(self.frame)
+        rows = lazy.collected(self.frame.head(1 if self.sliced and self.executor else lazy.PART + 1))
+        return rows if rows.height <= (0 if self.sliced and self.executor else lazy.PART) else None
+
+    @cached_property
+    def job(self) -> _Job:
+        design, get = self.options.get("design"), self.options.get
+        labels = [] if design is None else [*_listed(design.strata), *_listed(design.psu)]
+        labels += [design.fpc] if design is not None and isinstance(design.fpc, str | pl.Expr) else []
+        groups, clusters = Levels.of(self.frame, _listed(get("by"))), Levels.of(self.frame, labels)
+        return _Job(
+            self.roles,
+            self.grid,
+            get("weights"),
+            get("counts"),
+            design,
+            Known.of(self.frame, self.roles),
+            groups,
+            clusters,
+        )
+
+    def _each(self, work: Callable[[_Job, _Part], T]) -> Iterator[T]:
+        id = None if self.roles["id"] is None else lazy.as_expr(self.roles["id"], self.frame)
+        pieces = lazy.parts(self.frame, id, LEAST_PARTS if self.executor else 1)
+        found = executors.in_order(
+            partial(_on_part, self.job, work), pieces, self.executor, 256 if self.sliced else 4
+        )
+        return (result for result in found if result is not None)
+
+    def rates(self) -> tuple[pl.DataFrame, Estimates, list[str], Layout, Totals]:
+        level = number("level", self.options.get("level", 0.95), 0, 1)
+        sums, persons, said, dated, first = (
+            np.zeros(1),
+            np.zeros(1),
+            list(self.job.known.notes),
+            False,
+            set[str](),
+        )
+        for own in self._each(_sums):
+            sums, persons, said, dated, first = (
+                sums + own[0],
+                persons + own[1],
+                said + own[2],
+                dated or own[3],
+                first | own[4],
+            )
+        notes: list[str] = []
+        for note in partitions.merged(said):
+            notes.append(note) if note.startswith("A gap") else warn(notes, note)
+        if not sums.any():
+            raise DataError(f"No spell with any weight is left. {' '.join(notes)}".strip())
+        # One row shows the form of the grid, and gives the groups their names.
+        top = lazy.collected(self.frame.head(1))
+        spells, names = (
+            self.job.load(0, top).spells.take(np.zeros(0, np.intp)),
+            columns(top, self.options["by"], "by").columns,
+        )
+        spells.dated, weighted = dated, self.options["weights"] is not None
+        groups = self.job.groups.values.rename(dict(zip(self.job.groups.values.columns, names, strict=True)))
+        statistic = OccurrenceExposure(
+            Grid(spells, *self.grid, None, groups.height), groups, sums.reshape(-1, 3 if weighted else 1)
+        )
+        note_outside(spells, statistic.grid, statistic.outside, statistic.keys.height, weighted, notes)
+        totals, design = statistic.totals, self.job.design
+        values = ratio(totals.events, totals.exposure)
+        variance = self.options.get("variance") or ("robust" if weighted or design else "model")
+        if variance == "model" and design is not None:
+            warn(notes, designs.IGNORED)
+        if variance in ("model", "none"):
+            estimates = Estimates(
+                values, Independent(totals.poisson_variance) if variance == "model" else None, variance, level
+            )
+        else:
+            units = self._units(persons, notes)
+            estimates = Estimates(values, self._linearised(statistic, units), units.method, level, units.df)
+        return statistic.keys, estimates, notes, layout_of(spells, names, statistic.grid, first), totals
+
+    def _units(self, persons: Floats, notes: list[str]) -> Units:
+        """The design as seen in one row for each cluster."""
+        design, clusters = self.job.design, self.job.clusters.values
+        source = Source.of(clusters if clusters.width else pl.DataFrame({"all": [0]}))
+        if design is None:
+            return designs.independent_persons(source, persons)
+        places = iter(clusters.columns)
+
+        def named(role: str | pl.Expr) -> pl.Expr:
+            return pl.col(next(places)).alias(role if isinstance(role, str) else role.meta.output_name())
+
+        strata, psu = ([named(role) for role in _listed(roles)] for roles in (design.strata, design.psu))
+        fpc = named(design.fpc) if isinstance(design.fpc, str | pl.Expr) else design.fpc
+        return designs.sampling_units(
+            replace(design, strata=strata, psu=psu, fpc=fpc), source, persons, notes
+        )
+
+    def _linearised(self, statistic: OccurrenceExposure, units: Units) -> Covariance:
+        cells = statistic.cells(statistic.totals.events, statistic.totals.exposure)
+        unit = np.zeros(1, np.uint32) if units.unit is None else units.unit
+        stratum = np.zeros(1, np.uint32) if units.stratum is None else units.stratum
+        clustered = self.job.design is not None and bool(_listed(self.job.design.psu))
+        totals = combinations((len(stratum), statistic.keys.height))
+        for cluster, estimate, value in self._each(partial(_cluster_totals, cells)) if units.designed else ():
+            totals = combinations(totals + combinations((value, (unit[cluster], estimate)), totals.shape))
+        by_stratum = combinations((np.ones(len(stratum)), (stratum, np.arange(len(stratum))))) @ totals
+
+        def squared(matrix: Any, factors: Floats, directions: Floats | None, full: bool) -> Floats:
+            matrix = matrix if directions is None else combinations(matrix @ directions)
+            scaled = combinations(matrix.multiply(factors[:, None]))
+            return np.asarray((matrix.T @ scaled).toarray() if full else scaled.multiply(matrix).sum(axis=0))
+
+        def compute(directions: Floats | None, full: bool) -> Floats:
+            scale = units.scale[stratum]
+            if clustered:
+                squares = squared(totals, scale, directions, full)
+            else:
+                squares = np.asarray(sum(self._each(partial(_squares, cells, scale[unit], directions, full))))
+            rest = squares - squared(by_stratum, units.centre, directions, full)
+            return np.where(np.abs(rest) <= 1e-13 * np.abs(squares), 0.0, rest)
+
+        return Computed(compute)

@@ -1,0 +1,135 @@
+"""Rates from a lazy scan, here and on a cluster, against those from memory."""
+
+import os
+import threading
+import time
+
+import polars as pl
+import pytest
+from polars.testing import assert_frame_equal
+
+import sojourn as sj
+from sojourn.data import lazy
+from support import MULTISTATE, cli, close, quietly, same, wandering
+
+FRAME = (
+    wandering(2, 120)
+    .sort("id", "entry")
+    .with_columns(fraction=0.1 + pl.col("stratum") / 10, count=1 + pl.col("id") % 3)
+)
+ROLES = MULTISTATE | {"clocks": {"age": "birth"}}
+GRID = {
+    "breaks": {"time": [0, 1, 2, 99]},
+    "state_breaks": {"ill": {"duration": [0, 0.5, 99], "time": [0, 99]}},
+}
+OPTIONS = [
+    {},
+    {"by": ["group", (pl.col("id") > 100).alias("late")], "counts": "count", "variance": "robust"},
+    {"weights": pl.col("weight") / pl.col("weight").mean(), "level": 0.9},
+    {"weights": "WEIGHT", "design": sj.Design("stratum", "psu", "fraction"), "by": "group"},
+    {"design": sj.Design("stratum", fpc=0.2), "counts": "count"},
+    {"design": sj.Design(psu="psu")},
+    {"design": sj.Design()},
+]
+
+
+@pytest.fixture(params=["slices", "batches"])
+def scan(request, tmp_path, monkeypatch):
+    monkeypatch.setattr(lazy, "PART", 37)
+
+    def write(frame):
+        frame.write_parquet(tmp_path / "t.parquet", row_group_size=20)
+        found = pl.scan_parquet(tmp_path / "t.parquet")
+        found = found if request.param == "slices" else found.filter(pl.col("id") >= 0)
+        assert lazy.sliceable(found) == (request.param == "slices")
+        return found
+
+    return write
+
+
+@pytest.mark.parametrize("options", OPTIONS)
+def test_parts_give_what_the_whole_does(scan, options):
+    spells = sj.Spells(scan(FRAME), **ROLES)
+    found, expected = (sj.rates(own, **GRID, **options) for own in (spells, sj.Spells(FRAME, **ROLES)))
+    assert spells._deferred
+    assert_frame_equal(found.table, expected.table, rel_tol=1e-9, abs_tol=1e-12)
+    assert (found.variance, found.design_df, found.notes) == (
+        expected.variance,
+        expected.design_df,
+        expected.notes,
+    )
+    close(found.vcov(), expected.vcov(), 1e-9)
+    with quietly():
+        same(*(sj.life_table(own, times=[1.5], empty="zero", initial="well") for own in (found, expected)))
+
+
+def test_causes_and_notes_are_those_of_the_whole(scan):
+    row = pl.col("id")
+    frame = pl.DataFrame({"id": range(200)}).with_columns(
+        exit=pl.when(~row.is_between(30, 80)).then(1.0 + row), cause=1 + (row == 199) - (row == 0)
+    )
+    roles = {"exit": "exit", "event": "cause", "missing": "drop"}
+    with quietly():
+        expected = sj.rates(sj.Spells(frame, **roles))
+    with pytest.warns(
+        sj.SojournWarning, match=r"Dropped 51 rows \(rows 31, 32, 33, 34, 35 and more\)"
+    ) as caught:
+        assert_frame_equal(sj.rates(sj.Spells(scan(frame), **roles)).table, expected.table)
+    assert len(caught) == 1
+    with pytest.raises(sj.DataError, match=r"positive whole number in 1 row \(row 151\)"):
+        sj.rates(sj.Spells(scan(frame.with_columns(cause=1 - 2 * (row == 150))), **roles))
+
+
+def test_checks_across_rows_hold_at_the_ends_of_parts(scan):
+    frame = pl.DataFrame({"id": 1, "entry": range(100), "exit": range(1, 101), "died": False})
+    frame[37, "entry"] = 36
+    with pytest.raises(sj.DataError, match="overlaps"):
+        sj.rates(sj.Spells(scan(frame), id="id", entry="entry", exit="exit", event="died"))
+    with pytest.warns(sj.SojournWarning, match="not sorted by id"):
+        found = sj.rates(sj.Spells(scan(FRAME.sort("entry")), **ROLES), **GRID, weights="weight")
+    same(found, sj.rates(sj.Spells(FRAME, **ROLES), **GRID, weights="weight"))
+
+
+def test_other_estimators_collect(scan):
+    same(
+        sj.aalen_johansen(sj.Spells(scan(FRAME), **ROLES), times=[1]),
+        sj.aalen_johansen(sj.Spells(FRAME, **ROLES), times=[1]),
+    )
+    with pytest.raises(sj.DataError, match="Did you mean 'exit'"):
+        sj.Spells(scan(FRAME), exit="exti", event="to")
+
+
+@pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
+def test_a_cluster_gives_the_one_machine_answer_though_a_worker_is_lost(tmp_path):
+    from distributed import Client, LocalCluster
+
+    for (late,), part in (
+        FRAME.with_columns(late=(pl.col("id") > 60).cast(int)).partition_by("late", as_dict=True).items()
+    ):
+        (tmp_path / f"late={late}").mkdir()
+        part.drop("late").write_parquet(tmp_path / f"late={late}" / "0.parquet")
+    assert lazy.sliceable(sj.scan(tmp_path))
+    held, options = sj.Spells(FRAME, **ROLES), GRID | OPTIONS[3]
+    settings = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+    }
+    with LocalCluster(n_workers=2, threads_per_worker=1, **settings) as cluster, Client(cluster) as client:
+        executor, lost = client.get_executor(pure=False), []
+        resampled = {"variance": sj.Bootstrap(64, seed=1)}
+        assert sj.rates(held, **resampled, executor=executor).table.equals(sj.rates(held, **resampled).table)
+
+        def kill_a_busy_worker(processes=client.run(os.getpid), deadline=time.monotonic() + 30):  # noqa: B008
+            while not lost and time.monotonic() < deadline:
+                lost.extend(processes[address] for address, tasks in client.processing().items() if tasks)
+            os.kill(lost[0], 9)
+
+        (killer := threading.Thread(target=kill_a_busy_worker)).start()
+        found = sj.rates(sj.Spells(sj.scan(tmp_path), **ROLES), **options, executor=executor)
+        killer.join()
+        assert lost
+        same(found, sj.rates(held, **options))
+        flags = [word for role, name in MULTISTATE.items() for word in (f"--{role}", name)]
+        outcome = cli("rates", tmp_path, *flags, "--scheduler", cluster.scheduler_address)
+        close(pl.read_csv(outcome.stdout.encode())["estimate"], sj.rates(held).table["estimate"])
