@@ -199,6 +199,15 @@ def encode(series: pl.Series) -> tuple[Codes, pl.Series]:
     if series.dtype.is_integer() and not series.has_nulls() and series.is_sorted():
         codes = series.rle_id()
         return codes.cast(pl.UInt32).to_numpy(), series.filter(codes.diff().fill_null(1) != 0)
+    if series.dtype == pl.String and len(series) > 10_000 and not series.has_nulls():
+        # A few labels, as of sex, are found faster by comparing than by hashing.
+        few = series.gather_every(len(series) // 1000).unique().sort()
+        matches = [series == level for level in few] if len(few) <= 4 else []
+        if sum(match.sum() for match in matches) == len(series):
+            found = np.zeros(len(series), np.uint8)
+            for code, match in enumerate(matches[1:], 1):
+                found += np.uint8(code) * match.to_numpy()
+            return found.astype(np.uint32), few
     levels = series.unique().sort(nulls_last=True)
     known = levels.drop_nulls()
     if series.dtype == pl.String:

@@ -103,7 +103,7 @@ def _single_state(causes: Sequence[str], cause: NDArray[np.int32], unknown: Flag
     """Outcomes from causes numbered from 1, with 0 for censoring."""
     if INITIAL in causes:
         raise DataError(f"A cause cannot be called {INITIAL!r}: that is the name of the state that it ends.")
-    to = np.where(cause > 0, cause, np.int32(CENSORED))
+    to = cause - (cause == 0)
     transitions = tuple((INITIAL, name) for name in causes)
     return Outcomes((INITIAL, *causes), transitions, np.zeros(len(to), np.uint32), to, unknown, name)
 

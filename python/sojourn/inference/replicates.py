@@ -102,7 +102,7 @@ def evaluate(
     function: Callable[[int], Floats], replicates: int, size: int, executor: Executor | None
 ) -> Floats:
     """Replicates by estimates. The kernels release the GIL, so threads run them in parallel."""
-    step = -(-replicates // (100 if executor is None else 32)) or 1
+    step = -(-replicates // (12 * _core.threads() if executor is None else 32)) or 1
     values = np.empty((replicates, size))
     stop = threading.Event()
     pending: dict[Future[Floats], range] = {}

@@ -1,8 +1,12 @@
 //! Borrowing arrays, and running a kernel without the GIL.
 
+use std::cell::Cell;
+
 use numpy::{Element, PyArray1, PyReadonlyArray1, PyReadonlyArray2};
+use pyo3::exceptions::PyKeyboardInterrupt;
 use pyo3::prelude::*;
 use sojourn_core::Error;
+use sojourn_core::interrupt::watched;
 
 pyo3::import_exception!(sojourn.errors, DataError);
 pyo3::import_exception!(sojourn.errors, FitError);
@@ -45,6 +49,18 @@ pub fn raise(error: Error) -> PyErr {
     }
 }
 
+thread_local! {
+    /// What a signal's handler raised while a kernel ran.
+    static SIGNAL: Cell<Option<PyErr>> = const { Cell::new(None) };
+}
+
+fn signalled() -> bool {
+    Python::attach(|py| py.check_signals()).map_err(|error| SIGNAL.set(Some(error))).is_err()
+}
+
 pub fn run<T: Send>(py: Python, kernel: impl Send + FnOnce() -> sojourn_core::Result<T>) -> PyResult<T> {
-    py.detach(kernel).map_err(raise)
+    match py.detach(|| watched(signalled, kernel)) {
+        Some(result) => result.map_err(raise),
+        None => Err(SIGNAL.take().unwrap_or_else(|| PyKeyboardInterrupt::new_err(()))),
+    }
 }

@@ -5,6 +5,8 @@ mod arrays;
 mod flows;
 mod hazards;
 mod life_table;
+#[cfg(target_os = "linux")]
+mod memory;
 mod prevalent;
 mod rates;
 mod regression;

@@ -2,8 +2,13 @@
 //!
 //! Rows need no particular order.
 
+use multiversion::multiversion;
+
+use crate::elementary::{exp, ln_1p};
 use crate::error::{Result, same_lengths};
-use crate::matrix::{BLOCK, Matrix, add_cross_products, add_weighted_sum, padded, products};
+use crate::matrix::{
+    BLOCK, Lanes, Matrix, add_cross_products, add_scaled, add_weighted_sum, padded, products,
+};
 use crate::newton::{Evaluation, Fit, maximise};
 use crate::parallel::{add_into, chunks, in_order};
 
@@ -21,20 +26,42 @@ impl Family {
         match self {
             Self::Linear => (0.5 * eta * eta, eta, 1.0),
             Self::Logistic => {
-                let odds = (-eta.abs()).exp();
+                let odds = exp(-eta.abs());
                 let larger = (1.0 + odds).recip();
-                (
-                    eta.max(0.0) - larger.ln(),
-                    if eta > 0.0 { larger } else { odds * larger },
-                    odds * larger * larger,
-                )
+                let (top, mean) = if eta > 0.0 { (eta, larger) } else { (0.0, odds * larger) };
+                (top + ln_1p(odds), mean, odds * larger * larger)
             }
             Self::Poisson => {
-                let mean = eta.exp();
+                let mean = exp(eta);
                 (mean, mean, mean)
             }
         }
     }
+}
+
+/// From linear predictors, in `residuals`, to each row's weighted residual and variance; returns the value.
+#[multiversion(targets("x86_64+avx2"))]
+fn terms(family: Family, y: &[f64], weights: &[f64], residuals: &mut [f64], variances: &mut [f64]) -> f64 {
+    let (mut values, size) = ([0.0; BLOCK], y.len().min(BLOCK));
+    let (weights, residuals, variances) = (&weights[..size], &mut residuals[..size], &mut variances[..size]);
+    // One loop for each family, so that none has a branch.
+    macro_rules! fill {
+        ($family:expr) => {
+            for i in 0..size {
+                let (cumulant, mean, variance) = $family.cumulant(residuals[i]);
+                values[i] = weights[i] * (y[i] * residuals[i] - cumulant);
+                (residuals[i], variances[i]) = (weights[i] * (y[i] - mean), weights[i] * variance);
+            }
+        };
+    }
+    match family {
+        Family::Linear => fill!(Family::Linear),
+        Family::Logistic => fill!(Family::Logistic),
+        Family::Poisson => fill!(Family::Poisson),
+    }
+    let mut sum = Lanes::default();
+    values.as_chunks().0.iter().for_each(|part| add_scaled(&mut sum, 1.0, part));
+    sum.iter().sum()
 }
 
 pub struct Glm<'a> {
@@ -63,14 +90,16 @@ impl Glm<'_> {
                 let block = start..rows.end.min(start + BLOCK);
                 let x = self.x.slice(block.clone());
                 products(x, &coefficients, &mut residuals);
-                for (i, row) in block.enumerate() {
-                    let eta = residuals[i] + self.offset.map_or(0.0, |offset| offset[row]);
-                    let (cumulant, mean, variance) =
-                        if weights[row] > 0.0 { self.family.cumulant(eta) } else { (0.0, 0.0, 0.0) };
-                    sums[0] += weights[row] * (self.y[row] * eta - cumulant);
-                    (residuals[i], variances[i]) =
-                        (weights[row] * (self.y[row] - mean), weights[row] * variance);
+                if let Some(offset) = self.offset {
+                    residuals.iter_mut().zip(&offset[block.clone()]).for_each(|(eta, offset)| *eta += offset);
                 }
+                sums[0] += terms(
+                    self.family,
+                    &self.y[block.clone()],
+                    &weights[block],
+                    &mut residuals,
+                    &mut variances,
+                );
                 add_weighted_sum(x, &residuals, &mut sums[1..=size]);
                 add_cross_products(x, &variances, &mut sums[1 + size..]);
             }

@@ -211,11 +211,15 @@ impl<'a> Grid<'a> {
             }
             visit(slot, cut - now);
             now = cut;
+            // The clocks tick in a regular pattern, so these branches are predicted, and no step waits on a load.
             for j in 0..N {
-                let step = usize::from(next[j] <= cut + tolerance && upper[j] + 1 < breaks[j].len());
-                upper[j] += step;
-                slot += step * stride[j];
-                next[j] = origin[j] + breaks[j][upper[j]];
+                if next[j] <= cut + tolerance
+                    && let Some(following) = breaks[j].get(upper[j] + 1)
+                {
+                    upper[j] += 1;
+                    slot += stride[j];
+                    next[j] = origin[j] + following;
+                }
             }
         }
         visit(slot, to - now);

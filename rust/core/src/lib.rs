@@ -3,10 +3,12 @@
 //! Every kernel borrows its input, and gives the same bits at any number of threads.
 
 pub mod cox;
+mod elementary;
 pub mod error;
 pub mod flows;
 pub mod glm;
 pub mod grid;
+pub mod interrupt;
 pub mod life_table;
 pub mod linearise;
 pub mod matrix;

@@ -4,6 +4,7 @@
 
 use multiversion::multiversion;
 
+use crate::elementary::exp;
 use crate::error::{Error, Result, same_lengths};
 use crate::parallel::{add_into, chunks, for_each_part, in_order};
 
@@ -138,10 +139,18 @@ pub fn relative_risks(
     risks.resize(x.rows(), 0.0);
     for_each_part(risks, &chunks(x.rows(), 1 << 16), 1, |rows, part| {
         products(x.slice(rows.clone()), &coefficients, part);
-        for (row, risk) in rows.zip(part) {
-            *risk = weights[row] * (*risk + offset.map_or(0.0, |offset| offset[row])).min(700.0).exp();
+        if let Some(offset) = offset {
+            part.iter_mut().zip(&offset[rows.clone()]).for_each(|(eta, offset)| *eta += offset);
         }
+        weighted_exponentials(part, &weights[rows]);
     });
+}
+
+#[multiversion(targets("x86_64+avx2"))]
+fn weighted_exponentials(values: &mut [f64], weights: &[f64]) {
+    for (value, weight) in values.iter_mut().zip(weights) {
+        *value = weight * exp(*value);
+    }
 }
 
 /// A vector padded as a row is.

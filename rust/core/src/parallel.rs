@@ -6,6 +6,8 @@ use std::sync::{Arc, Mutex, PoisonError};
 use rayon::prelude::*;
 use rayon::{ThreadPool, ThreadPoolBuilder};
 
+use crate::interrupt::poll;
+
 /// The number of threads: `SOJOURN_MAX_THREADS`, or else one for each core.
 pub fn threads() -> usize {
     std::env::var("SOJOURN_MAX_THREADS")
@@ -40,9 +42,10 @@ pub fn chunks(len: usize, least: usize) -> Vec<Range<usize>> {
 pub fn in_order<J: Sync, T: Send>(jobs: &[J], work: impl Fn(&J) -> T + Sync, mut merge: impl FnMut(T)) {
     let pool = if jobs.len() > 1 { pool() } else { None };
     match pool {
-        None => jobs.iter().map(work).for_each(merge),
+        None => jobs.iter().inspect(|_| poll()).map(work).for_each(merge),
         Some(pool) => {
-            for wave in jobs.chunks(2 * pool.current_num_threads()) {
+            for wave in jobs.chunks(4 * pool.current_num_threads()) {
+                poll();
                 let results: Vec<T> = pool.install(|| wave.par_iter().map(&work).collect());
                 results.into_iter().for_each(&mut merge);
             }
@@ -57,6 +60,7 @@ pub fn for_each_part<T: Send>(
     width: usize,
     work: impl Fn(Range<usize>, &mut [T]) + Sync,
 ) {
+    poll();
     let mut rest = values;
     let parts: Vec<_> = ranges
         .iter()

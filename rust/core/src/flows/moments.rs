@@ -34,6 +34,9 @@ impl Moments<'_> {
             if outputs.peek().is_none() {
                 break;
             }
+            if done % 256 == 0 {
+                crate::interrupt::poll();
+            }
             moments.step(done);
         }
         result

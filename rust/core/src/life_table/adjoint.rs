@@ -113,6 +113,7 @@ pub fn jacobian<const P: usize>(
     let mut jacobian = vec![0.0; process.rates.len() * outputs];
     let mut times_left = query.times.len();
     for (panel, (masses, entrants)) in panels().zip(steps).rev() {
+        crate::interrupt::poll();
         while times_left > 0 && query.times[times_left - 1] > panel.0 + process.tolerance {
             times_left -= 1;
             if quantity == Quantity::Probabilities {

@@ -110,6 +110,7 @@ impl<'a, const P: usize> Recursion<'a, P> {
         let mut solution = Solution { probabilities: Vec::new(), sojourn_times: Vec::new() };
         let (mut spent, mut times) = (vec![0.0; states], query.times.iter().peekable());
         for (i, &now) in self.mesh.iter().enumerate() {
+            crate::interrupt::poll();
             while times.next_if(|&&time| time <= now + self.process.tolerance).is_some() {
                 let mut occupied = vec![0.0; states];
                 cohorts.iter().for_each(|cohort| occupied[cohort.state] += cohort.mass);

@@ -1,0 +1,138 @@
+"""Memory and growth. Each measurement runs in a process of its own, on Linux."""
+
+import argparse
+import multiprocessing
+import re
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+import samples
+
+import sojourn as sj
+from sojourn.inference.display import as_text
+from sojourn.testing import example_frame, example_spells
+
+
+def apart(function: Callable[..., Any], *arguments: Any) -> Any:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def _status(name: str) -> int:
+    return 1024 * int(re.findall(rf"{name}:\s*(\d+)", Path("/proc/self/status").read_text())[0])
+
+
+def measured(work: Callable[[], object]) -> tuple[float, int, int]:
+    """The seconds, the process's peak memory, and its memory before."""
+    warnings.simplefilter("ignore", sj.SojournWarning)
+    Path("/proc/self/clear_refs").write_text("5")
+    before, begun = _status("VmRSS"), time.perf_counter()
+    work()
+    return time.perf_counter() - begun, _status("VmHWM"), before
+
+
+def write_register(folder: Path, millions: int) -> None:
+    for part in range(millions):
+        frame = samples.register(10**6, part).with_row_index("id", part * 10**6)
+        frame.with_columns(
+            psu=pl.col("id") // 20_000, stratum=pl.col("id") // 10**6, weight=1 + pl.col("id") % 3
+        ).write_parquet(folder / f"{part:03}.parquet")
+
+
+def stream(folder: Path, design: sj.Design | None) -> tuple[float, int, int]:
+    spells = sj.Spells(
+        sj.scan(folder), id="id", entry="entry", exit="exit", event="died", clocks={"age": "birth"}
+    )
+    breaks = {"age": range(0, 120, 5), "time": range(1990, 2030, 5)}
+    return measured(
+        lambda: sj.rates(spells, breaks=breaks, by="sex", weights="weight" if design else None, design=design)
+    )
+
+
+def large_cox(days: bool) -> tuple[float, float]:
+    frame = samples.cohort(10**7, days).drop("cause")
+    seconds, peak, before = measured(
+        lambda: sj.cox(
+            sj.Spells(frame, entry="entry", exit="exit", event="event"), samples.COVARIATES, weights="weight"
+        )
+    )
+    return seconds, 1 + (peak - before) / frame.estimated_size()
+
+
+def growth(name: str, rows: int) -> tuple[float, int]:
+    """The best of three times, and the peak memory beyond that of the warmed-up process, with the input's."""
+    entry, rng = sj.registry.estimators()[name], np.random.default_rng(1)
+
+    def run(frame: pl.DataFrame) -> None:
+        options = {"weights": "weight", **entry.example}
+        entry.function(frame if entry.takes == "frame" else example_spells(frame), **options)
+
+    before = measured(lambda: run(example_frame()))[1]
+    frame = example_frame()[rng.integers(0, example_frame().height, rows)].with_columns(
+        pl.col("entry", "ill", "died", "exit") * pl.Series(rng.uniform(1, 1.01, rows)),
+        id=np.arange(rows),
+        x=pl.col("x") + rng.normal(size=rows) / 9,
+    )
+    runs = [measured(lambda: run(frame)) for _ in range(3)]
+    return min(seconds for seconds, _, _ in runs), runs[0][1] - before
+
+
+def import_time() -> float:
+    code = (
+        "import time, polars, numpy; t = time.perf_counter(); import sojourn; print(time.perf_counter() - t)"
+    )
+    return min(float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(5))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=["import", "stream", "cox", "growth"])
+    parser.add_argument("--millions", type=int, default=100, help="of spells to stream")
+    parser.add_argument("--rows", type=int, default=50_000, help="the smaller size, for growth")
+    given = parser.parse_args()
+    if "import" in given.parts:
+        print(f"import sojourn, after Polars and NumPy: {1000 * import_time():.0f} ms", flush=True)
+    if "stream" in given.parts:
+        with tempfile.TemporaryDirectory() as folder:
+            write_register(Path(folder), given.millions)
+            for design in (None, sj.Design("stratum", "psu"), sj.Design("stratum")):
+                seconds, peak, _ = apart(stream, Path(folder), design)
+                print(
+                    f"{given.millions} million spells, {design}: {seconds:.0f} s, peak {peak / 1e9:.2f} GB",
+                    flush=True,
+                )
+    for days in (True, False) if "cox" in given.parts else ():
+        seconds, share = apart(large_cox, days)
+        print(
+            f"Cox on 10 million rows, {'days' if days else 'continuous'}: {seconds:.1f} s, peak "
+            f"{share:.2f} x the input, which it includes",
+            flush=True,
+        )
+    if "growth" in given.parts:
+        names = [name for name, entry in sj.registry.estimators().items() if entry.takes_options]
+        found: list[Any] = [
+            (name, *apart(growth, name, given.rows), *apart(growth, name, 10 * given.rows)) for name in names
+        ]
+        table = [(name, a, c, c / a, d / 1e6, d / b) for name, a, b, c, d in found]
+        print(
+            as_text(
+                pl.DataFrame(
+                    table,
+                    ["estimator", "seconds", "at ten times", "time ratio", "MB there", "memory ratio"],
+                    orient="row",
+                )
+            )
+        )
+
+
+if __name__ == "__main__":
+    main()
