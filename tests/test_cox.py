@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import numpy as np
 import polars as pl
 import pytest
@@ -222,3 +226,38 @@ def test_a_nested_case_control_study_recovers_the_cohorts_ratio():
             weights=sj.weights.NestedCaseControl(sampled="drawn", case="case", exit="t", controls=2),
         ).table.row(0, named=True)
     assert abs(row["estimate"] - 0.5) < 3 * row["se"] < 0.15
+
+
+def test_many_event_times_take_the_scattered_path_to_the_same_fit(tmp_path):
+    """Beyond 131,000 event times, threads own bins. The score must vanish, at any number of threads."""
+    rng = np.random.default_rng(4)
+    x, entry = rng.normal(size=140_000), rng.random(140_000)
+    frame = pl.DataFrame(
+        {"x": x, "entry": entry, "exit": entry + rng.exponential(np.exp(-0.5 * x)), "event": True}
+    )
+    frame.write_parquet(tmp_path / "t.parquet")
+    found = frame.sojourn.cox(
+        "x", entry="entry", exit="exit", event="event", ties="breslow", variance="robust"
+    ).table
+    b, exits = found["estimate"][0], frame["exit"].to_numpy()
+
+    def at_risk(values):
+        sums = []
+        for ends in (exits, entry):
+            order = np.argsort(ends)
+            sums.append(
+                np.append(np.cumsum(values[order][::-1])[::-1], 0)[np.searchsorted(ends[order], exits)]
+            )
+        return sums[0] - sums[1]
+
+    assert abs((x - at_risk(x * np.exp(b * x)) / at_risk(np.exp(b * x))).sum()) < 1e-4
+    code = (
+        f"import sojourn as sj; r = sj.read({str(tmp_path / 't.parquet')!r}).sojourn.cox('x', "
+        "entry='entry', exit='exit',event='event', ties='breslow', variance='robust'); "
+        "print(r.table.select('estimate', 'se').row(0))"
+    )
+    for threads in "13":
+        printed = subprocess.check_output(
+            [sys.executable, "-c", code], env=os.environ | {"SOJOURN_MAX_THREADS": threads}, text=True
+        )
+        assert printed.strip() == str(found.select("estimate", "se").row(0))

@@ -24,6 +24,7 @@ PRINTED = {
     "pseudo, known": [1178, 1206, 1124, 1179, 1185, 1199, 1251, 1310, 1276, 1268, 1310, 1289],
     "pseudo_partial, known": [1186, 1215, 1137, 1199, 1256, 1269, 1255, 1314, 1309, 1299, 1399, 1406],
 }
+PARAMETRIC = "truncated, parametric"
 PRINTED_RECRUITS = [1.53, 1.47, 1.43, 1.38, 1.30, 1.27, 1.35, 1.31, 1.28, 1.25, 1.20, 1.18]
 
 
@@ -56,6 +57,13 @@ def one_sample(job: tuple[int, int]) -> pl.DataFrame:
             survival=sj.IllnessSurvival(DEATH_RATES[level], {"z": death}) if known else None,
         )
         rows.append(result.table[0].select("estimate", "se", "lower", "upper", method=pl.lit(name)))
+    # The thesis's own truncated analysis has the piecewise constant baseline, where ours is a Cox model.
+    ends = {"entry": 80 - pl.col("origin"), "exit": pl.col("illness") - pl.col("origin")}
+    healthy = sj.Spells(
+        frame.filter(pl.col("illness") > 80), entry=ends["entry"], exit=ends["exit"], event=pl.lit(True)
+    )
+    table = sj.piecewise_exponential(healthy, ["z"], breaks=[0, 30, np.inf]).table
+    rows.append(table[0].select("estimate", "se", "lower", "upper", method=pl.lit(PARAMETRIC)))
     return pl.concat(rows).with_columns(scenario=pl.lit(scenario, pl.Int64), truth=illness, recruits=recruits)
 
 
@@ -63,7 +71,11 @@ if __name__ == "__main__":
     number = runs(1000)
     found = repeat(one_sample, itertools.product(range(len(SCENARIOS)), range(number)))
     printed = pl.DataFrame(
-        [(name, i, sd / 1e4) for name, row in PRINTED.items() for i, sd in enumerate(row)],
+        [
+            (name, i, sd / 1e4)
+            for name, row in (PRINTED | {PARAMETRIC: PRINTED["truncated"]}).items()
+            for i, sd in enumerate(row)
+        ],
         ["method", "scenario", "printed_sd"],
         orient="row",
     )

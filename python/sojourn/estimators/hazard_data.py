@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-import numpy as np
 import polars as pl
 
 from sojourn.arrays import Codes, Floats, Index, select
@@ -53,7 +52,8 @@ class HazardData:
 
     def rows(self, positions: Index | None) -> Rows:
         event, weights = self.focus.events(positions), select(self.sample.own(self.sample.weights), positions)
-        if not np.dot(event, weights) > 0:
+        # A dot product would wake the linear algebra library's threads, which then spin beside the fit.
+        if not (event[:1000] * weights[:1000]).any() and not (event * weights).any():
             raise DataError(f"There is no event ({self.focus.name}) to fit a model to.")
         own = among(self.within, positions)
         x = Standardised(

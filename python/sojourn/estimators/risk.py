@@ -86,10 +86,13 @@ class RiskSets:
 def first_gap(entry: Floats, exit: Floats, tolerance: float) -> tuple[float, float] | None:
     """The first stretch between spells in which there is none."""
     reach, latest = entry.min(), entry.max()
-    for _ in range(6):
+    # A few of the rows nearly always cover the whole span already.
+    step = 1 + len(entry) // 5000
+    few_entries, few_exits = entry[::step].copy(), exit[::step].copy()
+    for _ in range(30):
         if reach + tolerance >= latest:
             return None
-        reach = np.max(exit, where=entry <= reach + tolerance, initial=reach)
+        reach = np.max(few_exits, where=few_entries <= reach + tolerance, initial=reach)
     entries, exits = np.sort(entry), np.sort(exit)
     gaps = np.flatnonzero(entries[1:] > exits[:-1] + tolerance)
     return (float(exits[gaps[0]]), float(entries[gaps[0] + 1])) if len(gaps) else None

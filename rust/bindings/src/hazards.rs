@@ -102,6 +102,10 @@ pub fn cox_covariance<'py>(
     units: PyUnits<'py>,
 ) -> PyResult<Output<'py>> {
     model.with_residuals(&weights, &parameters, false, |residuals| {
+        if units.are_rows() {
+            let (py, weights) = (weights.py(), weights.as_slice()?);
+            return Ok(run(py, || Ok(residuals.squares(weights)))?.into_pyarray(py));
+        }
         covariance(&residuals, weights.clone(), units, None, true)
     })
 }

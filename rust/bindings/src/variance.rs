@@ -17,6 +17,14 @@ pub struct PyUnits<'py> {
     centre: Floats<'py>,
 }
 
+impl PyUnits<'_> {
+    /// Whether each row is an independent person.
+    pub fn are_rows(&self) -> bool {
+        let plain = self.unit.is_none() && self.stratum.is_none() && self.copies.is_none();
+        plain && self.scale.get(0) == Some(&1.0) && self.centre.get(0) == Some(&0.0)
+    }
+}
+
 pub fn covariance<'py>(
     influence: &impl Influence,
     weights: Floats<'py>,

@@ -262,11 +262,12 @@ pub fn covariance(
                 continue;
             }
             let (unit, stratum) = (units.of(row), stratum_of(units.of(row)));
+            let factor = units.scale[stratum] / units.copies.map_or(1.0, |copies| copies[unit]);
             unit_sum.drain_into(&mut entries);
             if let Some(directions) = directions {
                 directions.project(&mut entries, &mut scratch);
             }
-            squares.add(&entries, units.scale[stratum] / units.copies.map_or(1.0, |copies| copies[unit]));
+            squares.add(&entries, factor);
             if units.centre[stratum] != 0.0 {
                 entries.iter().for_each(|&(i, value)| stratum_sum.add(i, value));
                 if position + 1 == end || stratum_of(units.of(row_at(position + 1))) != stratum {

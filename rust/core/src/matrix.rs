@@ -153,6 +153,24 @@ fn weighted_exponentials(values: &mut [f64], weights: &[f64]) {
     }
 }
 
+/// How many rows ahead a loop asks for the scattered values that it will need.
+pub const AHEAD: usize = 12;
+/// The bytes above which a table no longer stays in a core's own cache.
+pub const CACHED: usize = 1 << 20;
+
+/// Starts to bring some values into the cache, if they exist.
+#[inline(always)]
+pub fn prefetch<T>(values: &[T], range: std::ops::Range<usize>) {
+    #[cfg(target_arch = "x86_64")]
+    for value in values.get(range).into_iter().flatten() {
+        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+        // SAFETY: every x86-64 processor has the instruction, and it only hints at a valid address.
+        unsafe { _mm_prefetch::<_MM_HINT_T0>(std::ptr::from_ref(value).cast()) };
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = (values, range);
+}
+
 /// A vector padded as a row is.
 pub fn padded(vector: &[f64]) -> Vec<Lanes> {
     vector.chunks(LANES).map(|part| std::array::from_fn(|i| part.get(i).copied().unwrap_or(0.0))).collect()

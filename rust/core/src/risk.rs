@@ -4,7 +4,10 @@
 //! `first..last`, and its event, if any, is at `last - 1`. A *jump* is a time and a kind of event that
 //! occur together; jumps are numbered in order of time, then kind.
 
+use std::hint::select_unpredictable;
+
 use crate::error::{Result, same_lengths};
+use crate::matrix::{AHEAD, BLOCK, CACHED, prefetch};
 use crate::parallel::{add_into, chunks, for_each_part, in_order, sort};
 
 pub const NONE: u32 = u32::MAX;
@@ -41,7 +44,7 @@ struct Ranks<'a> {
 impl<'a> Ranks<'a> {
     fn new(times: &'a [f64]) -> Self {
         let (low, high) = (times.first().copied().unwrap_or(0.0), times.last().copied().unwrap_or(0.0));
-        let buckets = times.len().max(1 << 14);
+        let buckets = (2 * times.len()).max(1 << 14);
         let per_unit = if high > low { buckets as f64 / (high - low) } else { 0.0 };
         let mut ranks = Self { times, low, per_unit, before: vec![0; buckets + 2] };
         for &time in times {
@@ -57,10 +60,24 @@ impl<'a> Ranks<'a> {
         (((value - self.low) * self.per_unit) as u32 as usize).min(self.before.len() - 2)
     }
 
+    /// The counts for a block of values. Each stage is a loop of its own, so its loads overlap.
+    fn at_most(&self, values: &[f64], slack: f64) -> [u32; BLOCK] {
+        let (mut spans, mut counts) = ([(0, 0); BLOCK], [0; BLOCK]);
+        for (span, value) in spans.iter_mut().zip(values) {
+            let bucket = self.bucket(value + slack);
+            *span = (self.before[bucket], self.before[bucket + 1]);
+        }
+        if size_of_val(self.times) > CACHED {
+            spans.iter().for_each(|&(from, _)| prefetch(self.times, from as usize..from as usize + 1));
+        }
+        for ((count, span), value) in counts.iter_mut().zip(spans).zip(values) {
+            *count = self.within(span, value + slack);
+        }
+        counts
+    }
+
     #[inline(always)]
-    fn at_most(&self, value: f64) -> u32 {
-        let bucket = self.bucket(value);
-        let (from, to) = (self.before[bucket], self.before[bucket + 1]);
+    fn within(&self, (from, to): (u32, u32), value: f64) -> u32 {
         // Any later time is above the value, so a short window needs no branch on the bucket's size.
         let within = match self.times.get(from as usize..from as usize + 4) {
             Some(window) if to - from <= 4 => window.iter().map(|&time| usize::from(time <= value)).sum(),
@@ -87,7 +104,7 @@ fn event_times(spells: &Intervals, extra: &[f64]) -> Vec<f64> {
             let new = (spells.outcome[row] > 0)
                 & (spells.exit[row] > spells.start + spells.tolerance)
                 & (*slot != exit);
-            *slot = if new { exit } else { *slot };
+            *slot = select_unpredictable(new, exit, *slot);
             found[kept] = exit;
             kept += usize::from(new);
         }
@@ -110,19 +127,27 @@ fn event_times(spells: &Intervals, extra: &[f64]) -> Vec<f64> {
 pub fn timeline(spells: &Intervals, extra: &[f64]) -> Result<Timeline> {
     same_lengths(spells.entry.len(), [spells.exit.len(), spells.outcome.len()])?;
     let times = event_times(spells, extra);
+    // With one kind of event and no other times, each time is one jump.
+    let plain = spells.kinds == 1 && extra.is_empty();
     let (ranks, mut rows) = (Ranks::new(&times), vec![[0; 3]; spells.entry.len()]);
     for_each_part(&mut rows, &chunks(spells.entry.len(), 1 << 15), 1, |range, part| {
-        for (row, out) in range.zip(part) {
-            let [first, last] =
-                [spells.entry[row], spells.exit[row]].map(|end| ranks.at_most(end + spells.tolerance));
-            let event = (spells.outcome[row] > 0) & (spells.exit[row] > spells.start + spells.tolerance);
-            *out = [
-                first.min(last - u32::from(event)),
-                last,
-                if event { spells.outcome[row] - 1 } else { NONE },
-            ];
+        for (start, block) in range.step_by(BLOCK).zip(part.chunks_mut(BLOCK)) {
+            let [firsts, lasts] = [spells.entry, spells.exit]
+                .map(|ends| ranks.at_most(&ends[start..][..block.len()], spells.tolerance));
+            for (i, (row, out)) in (start..).zip(block).enumerate() {
+                let event = (spells.outcome[row] > 0) & (spells.exit[row] > spells.start + spells.tolerance);
+                let jump = if plain { lasts[i] } else { spells.outcome[row] }.wrapping_sub(1);
+                *out = [
+                    firsts[i].min(lasts[i] - u32::from(event)),
+                    lasts[i],
+                    select_unpredictable(event, jump, NONE),
+                ];
+            }
         }
     });
+    if plain {
+        return Ok(Timeline { jumps: (0..times.len() as u32).map(|time| [time, 0]).collect(), times, rows });
+    }
     // One bit for each time and kind; a jump's number is the count of set bits before its own.
     let bit = |row: &[u32; 3]| (row[1] as usize - 1) * spells.kinds + row[2] as usize;
     let mut words = vec![0u64; (times.len() * spells.kinds).div_ceil(64)];
@@ -174,6 +199,14 @@ impl RiskSets<'_> {
             for row in rows.clone() {
                 let ([first, last, jump], weight, set) = (self.rows[row], weights[row], self.set_of(row));
                 let count = f64::from(u8::from(weight > 0.0));
+                if let Some(ahead) = self.rows.get(row + AHEAD).filter(|_| size_of_val(&*sums) > CACHED) {
+                    let [first, last, jump] = ahead.map(|place| place as usize);
+                    for place in
+                        [2 * first * self.sets, 2 * last * self.sets, 2 * cells + jump.min(self.jumps.len())]
+                    {
+                        prefetch(&sums, place..place + 1);
+                    }
+                }
                 for (time, sign) in [(last - u32::from(jump != NONE), 1.0), (first, -1.0)] {
                     let cell = 2 * (time as usize * self.sets + set);
                     sums[cell] += sign * weight;

@@ -10,14 +10,17 @@
 mod residuals;
 mod ties;
 
+use std::hint::select_unpredictable;
+use std::ops::Range;
+
 use multiversion::multiversion;
 pub use residuals::Residuals;
 use ties::Terms;
 
 use crate::error::{Result, same_lengths};
-use crate::matrix::{BLOCK, CrossProducts, Lanes, Matrix, add_scaled, relative_risks};
+use crate::matrix::{BLOCK, CACHED, Lanes, Matrix, add_scaled, prefetch, relative_risks};
 use crate::newton::{Evaluation, Fit, maximise};
-use crate::parallel::{chunks, in_order};
+use crate::parallel::{chunks, for_each_part, in_order, threads};
 use crate::risk::NONE;
 
 pub struct Cox<'a> {
@@ -68,6 +71,8 @@ pub struct Weighted<'a> {
     /// The weighted sum of the events' covariates.
     observed: Vec<Lanes>,
     ties: usize,
+    /// Each row's slots; none for a row without weight.
+    slots: Vec<[u32; 2]>,
 }
 
 /// Space that is reused from one evaluation to the next.
@@ -79,30 +84,74 @@ struct Work {
     bins: Vec<Lanes>,
     /// The cumulative hazard from each bin on, and the part of the bin's own that its events are spared.
     hazards: Vec<[f64; 2]>,
+    /// The weight of each slot's square among the risk sets' squared means.
+    squares: Vec<f64>,
 }
 
+/// Adds the rows to those of their slots that `bins` holds, which are the ones from `lowest` on.
 #[multiversion(targets("x86_64+avx2"))]
-fn add_to_bins(model: &Cox<'_>, rows: std::ops::Range<usize>, risks: &[f64], bins: &mut [Lanes]) {
-    let (width, count) = (model.x.width(), model.tied.len());
-    for row in rows {
-        let ([first, last, event], x, risk) = (model.rows[row], model.x.row(row), risks[row]);
-        let tie = model.tied[last.max(1) as usize - 1];
-        let place =
-            if (event != NONE) & (tie != NONE) { count + 1 + 2 * tie as usize } else { last as usize };
-        // Slot k holds the change on going back from bin k to bin k - 1.
-        // Where the sweep starts afresh nothing need be taken out, and slot 0 is never read.
-        let entry = if model.fresh[first.max(1) as usize - 1] { 0 } else { first as usize };
-        for (slot, factor) in
-            [(if first < last { place } else { 0 }, risk), (if first < last { entry } else { 0 }, -risk)]
-        {
-            bins[slot * width..][..width].iter_mut().zip(x).for_each(|(sum, x)| add_scaled(sum, factor, x));
+fn add_to_bins(x: Matrix<'_>, slots: &[[u32; 2]], risks: &[f64], bins: &mut [Lanes], lowest: usize) {
+    // With a width that is known when compiling, a row is added without a loop.
+    match x.width() {
+        1 => add_rows(x, 1, slots, risks, bins, lowest),
+        2 => add_rows(x, 2, slots, risks, bins, lowest),
+        3 => add_rows(x, 3, slots, risks, bins, lowest),
+        4 => add_rows(x, 4, slots, risks, bins, lowest),
+        width => add_rows(x, width, slots, risks, bins, lowest),
+    }
+}
+
+#[inline(always)]
+fn add_rows(x: Matrix, width: usize, slots: &[[u32; 2]], risks: &[f64], bins: &mut [Lanes], lowest: usize) {
+    let (held, scattered) = (bins.len() / width, size_of_val(bins) > CACHED);
+    if lowest == 0 && !scattered {
+        for ((x, &[added, taken]), &risk) in x.values.chunks_exact(width).zip(slots).zip(risks) {
+            add(bins, added as usize * width, risk, x);
+            add(bins, taken as usize * width, -risk, x);
         }
+        return;
+    }
+    let mut changes = [(0, 0, 0.0); 2 * BLOCK + 1];
+    for start in (0..slots.len()).step_by(BLOCK) {
+        let mut kept = 0;
+        for row in start..slots.len().min(start + BLOCK) {
+            for (slot, factor) in [(slots[row][0], risks[row]), (slots[row][1], -risks[row])] {
+                let place = (slot as usize).wrapping_sub(lowest);
+                changes[kept] = (row * width, place.wrapping_mul(width), factor);
+                kept += usize::from((slot != 0) & (place < held));
+            }
+        }
+        changes[..kept].iter().for_each(|&(_, place, _)| prefetch(bins, place..place + width));
+        for &(row, place, factor) in &changes[..kept] {
+            add(bins, place, factor, &x.values[row..][..width]);
+        }
+    }
+}
+
+#[inline(always)]
+fn add(bins: &mut [Lanes], place: usize, factor: f64, x: &[Lanes]) {
+    for (out, &x) in bins[place..][..x.len()].iter_mut().zip(x) {
+        let mut sum = *out;
+        add_scaled(&mut sum, factor, &x);
+        *out = sum;
     }
 }
 
 impl<'a> Cox<'a> {
     fn emphasis(&self, bin: usize) -> f64 {
         self.emphasis.map_or(1.0, |emphasis| emphasis[bin])
+    }
+
+    /// Where a row is added and where it is taken out. Slot k holds the change on going back from bin k to
+    /// bin k - 1. Where the sweep starts afresh nothing need be taken out, and slot 0 is never read.
+    #[inline(always)]
+    fn slots(&self, row: usize) -> [u32; 2] {
+        let [first, last, event] = self.rows[row];
+        let tie = self.tied[last.max(1) as usize - 1];
+        let tied = (event != NONE) & (tie != NONE);
+        let place = select_unpredictable(tied, self.tied.len() + 1 + 2 * tie as usize, last as usize);
+        let entry = select_unpredictable(self.fresh[first.max(1) as usize - 1], 0, first as usize);
+        [place, entry].map(|slot| slot as u32 * u32::from(first < last))
     }
 
     pub fn weighted(&self, weights: &'a [f64]) -> Result<Weighted<'a>> {
@@ -117,7 +166,7 @@ impl<'a> Cox<'a> {
             events[bin][1] +=
                 f64::from(u8::from(weights[row] > 0.0)) * self.sizes.map_or(1.0, |sizes| sizes[row]);
         }
-        let sum = |rows: &std::ops::Range<usize>| {
+        let sum = |rows: &Range<usize>| {
             let mut sums = vec![Lanes::default(); self.x.width()];
             for row in rows.clone() {
                 let event = self.rows[row][2];
@@ -131,21 +180,48 @@ impl<'a> Cox<'a> {
         in_order(&chunks(self.rows.len(), 1 << 16), sum, |part| {
             observed.iter_mut().zip(&part).for_each(|(sum, x)| add_scaled(sum, 1.0, x));
         });
-        Ok(Weighted { weights, events, observed, ties: self.tied.iter().filter(|&&tie| tie != NONE).count() })
+        let mut slots = vec![[0; 2]; self.rows.len()];
+        for_each_part(&mut slots, &chunks(self.rows.len(), 1 << 16), 1, |rows, part| {
+            for (row, out) in rows.zip(part) {
+                *out = self.slots(row).map(|slot| slot * u32::from(weights[row] > 0.0));
+            }
+        });
+        Ok(Weighted {
+            weights,
+            slots,
+            events,
+            observed,
+            ties: self.tied.iter().filter(|&&tie| tie != NONE).count(),
+        })
     }
 
     fn fill_bins(&self, data: &Weighted, coefficients: &[f64], work: &mut Work) {
         relative_risks(self.x, coefficients, self.offset, data.weights, &mut work.risks);
         let size = (self.tied.len() + 1 + 2 * data.ties) * self.x.width();
-        work.bins.clear();
-        work.bins.resize(size, Lanes::default());
+        if work.bins.is_empty() {
+            work.bins = vec![Lanes::default(); size];
+        } else {
+            for_each_part(&mut work.bins, &chunks(size, 1 << 16), 1, |_, part| part.fill(Lanes::default()));
+        }
         let jobs = chunks(self.rows.len(), (4 * size).max(1 << 17));
         if jobs.len() == 1 {
-            return add_to_bins(self, jobs[0].clone(), &work.risks, &mut work.bins);
+            // There are too many bins to copy, so each thread owns some. A bin's sum is the same however many do.
+            let (slots, risks) = (size / self.x.width(), &work.risks);
+            let owners = chunks(slots, (slots / threads()).max(1 << 16));
+            // Each of several owners holds more than `CACHED`, and so skips the slots that are not its own.
+            return for_each_part(&mut work.bins, &owners, self.x.width(), |own, bins| {
+                add_to_bins(self.x, &data.slots, risks, bins, own.start);
+            });
         }
-        let part = |rows: &std::ops::Range<usize>| {
+        let part = |rows: &Range<usize>| {
             let mut bins = vec![Lanes::default(); size];
-            add_to_bins(self, rows.clone(), &work.risks, &mut bins);
+            add_to_bins(
+                self.x.slice(rows.clone()),
+                &data.slots[rows.clone()],
+                &work.risks[rows.clone()],
+                &mut bins,
+                0,
+            );
             bins
         };
         in_order(&jobs, part, |part| {
@@ -167,7 +243,6 @@ impl<'a> Cox<'a> {
         for bin in (0..count).rev() {
             let entered = &bins[(bin + 1) * width..][..width];
             running.iter_mut().zip(entered).for_each(|(sum, x)| add_scaled(sum, 1.0, x));
-            leaving.fill(Lanes::default());
             if self.tied[bin] != NONE {
                 leaving.copy_from_slice(&bins[(count + 1 + 2 * self.tied[bin] as usize) * width..][..width]);
                 running.iter_mut().zip(&leaving).for_each(|(sum, x)| add_scaled(sum, 1.0, x));
@@ -180,6 +255,9 @@ impl<'a> Cox<'a> {
                 Terms::default()
             };
             visit(bin, weight * self.emphasis(bin), terms, [&running, &leaving], bins);
+            if self.tied[bin] != NONE {
+                leaving.fill(Lanes::default());
+            }
             if bin > 0 && self.fresh[bin - 1] {
                 running.fill(Lanes::default());
             }
@@ -192,31 +270,34 @@ impl<'a> Cox<'a> {
         let (size, count) = (self.x.columns, self.tied.len());
         let observed = &data.observed.as_flattened()[..size];
         let mut value: f64 = observed.iter().zip(&coefficients).map(|(x, b)| x * b).sum();
-        let (mut means, mut centred) = (CrossProducts::new(size), vec![Lanes::default(); self.x.width()]);
-        let (hazards, mut cumulative) = (&mut work.hazards, 0.0);
+        let (hazards, squares, width, mut cumulative) =
+            (&mut work.hazards, &mut work.squares, self.x.width(), 0.0);
         hazards.resize(count + 1, [0.0; 2]);
-        self.sweep(data, &mut work.bins, |bin, weight, terms, [all, leaving], _| {
+        squares.resize(work.bins.len() / width, 0.0);
+        self.sweep(data, &mut work.bins, |bin, weight, terms, [all, leaving], bins| {
             cumulative += weight * terms.first[0];
             hazards[bin] = [cumulative, weight * terms.first[1]];
             value -= weight * terms.log;
             // The squared means are a quadratic form in the two sums, which is written as two squares.
             let [a, b, c] = terms.second;
-            if b > 0.0 {
-                centred.copy_from_slice(all);
-                centred.iter_mut().zip(leaving).for_each(|(sum, x)| add_scaled(sum, -b / a, x));
-                means.push(&centred, weight * a);
-                means.push(leaving, weight * (c - b * b / a));
-            } else {
-                means.push(all, weight * a);
+            let share = if b > 0.0 { b / a } else { 0.0 };
+            for ((out, all), leaving) in bins[(bin + 1) * width..].iter_mut().zip(all).zip(leaving) {
+                *out = std::array::from_fn(|k| all[k] - share * leaving[k]);
+            }
+            squares[bin + 1] = weight * a;
+            if self.tied[bin] != NONE {
+                squares[count + 1 + 2 * self.tied[bin] as usize] = weight * (c - b * share);
             }
         });
+        let means = Matrix { values: &work.bins, columns: size }
+            .cross_products(|slots, out| out[..slots.len()].copy_from_slice(&squares[slots]));
         let expected = self.x.cross_products(|rows, out: &mut [f64; BLOCK]| {
             for (row, out) in rows.zip(out) {
                 let [first, last, event] = self.rows[row].map(|bin| (bin as usize).min(count));
                 *out = work.risks[row] * (hazards[first][0] - hazards[last][0] - hazards[event][1]);
             }
         });
-        Evaluation::profiled(value, observed, &expected, &means.finish())
+        Evaluation::profiled(value, observed, &expected, &means)
     }
 
     pub fn fit(&self, weights: &'a [f64], start: &[f64], tolerance: f64) -> Result<Fit> {

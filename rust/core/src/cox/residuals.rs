@@ -1,9 +1,15 @@
 //! Score residuals and the baseline hazard, from cumulative sums over the bins.
 
+use std::hint::select_unpredictable;
+use std::ops::Range;
+
+use multiversion::multiversion;
+
 use super::{Cox, Work};
 use crate::error::{Result, same_lengths};
 use crate::linearise::{Influence, Sparse};
-use crate::matrix::{Lanes, add_scaled};
+use crate::matrix::{AHEAD, BLOCK, CACHED, Lanes, Matrix, add_cross_products, add_scaled, prefetch};
+use crate::parallel::{add_into, chunks, in_order};
 use crate::risk::NONE;
 
 /// The derivative of the gradient with respect to each row's weight. Its first element, for the column of
@@ -90,6 +96,58 @@ impl<'a> Residuals<'a> {
         }
     }
 
+    /// A row's score residual as a sum of multiples of vectors. The first factor is its martingale residual.
+    #[inline(always)]
+    fn terms(&self, row: usize) -> [(f64, &[Lanes]); 6] {
+        let (model, count, width) = (self.model, self.model.tied.len(), self.model.x.width());
+        if let Some(&[first, last, _]) =
+            model.rows.get(row + AHEAD).filter(|_| size_of_val(&*self.bins) > CACHED)
+        {
+            let (first, last) = (first as usize, last as usize);
+            prefetch(&self.bins, (first + 1) * width..(first + 2) * width);
+            prefetch(&self.bins, last * width..(last + 2) * width);
+            prefetch(model.tied, last..last + 1);
+        }
+        let ([first, last, event], risk) = (model.rows[row], self.risks[row]);
+        let slot = |used: bool, slot: usize| &self.bins[slot * usize::from(used) * width..][..width];
+        let [early, late] = [first, last].map(|bin| slot((bin as usize) < count, bin as usize + 1));
+        let (bin, happened) = (last.max(1) as usize - 1, event != NONE);
+        let (tied, place) = (happened & (model.tied[bin] != NONE), count + 1 + 2 * model.tied[bin] as usize);
+        let (own, spared) = (f64::from(u8::from(happened)) * model.emphasis(bin), slot(tied, place + 1));
+        // The means that an event is compared with, as in `means`.
+        let a = slot(true, select_unpredictable(tied, place, bin + 1));
+        let gap = a[0][0] - late[0][0];
+        let factor = own / select_unpredictable(tied, 1.0, if gap > 0.0 { gap } else { f64::INFINITY });
+        let martingale = own - risk * (early[0][0] - late[0][0] - spared[0][0]);
+        let back = factor * f64::from(u8::from(!tied));
+        [
+            (martingale, model.x.row(row)),
+            (-factor, a),
+            (back, late),
+            (risk, early),
+            (-risk, late),
+            (-risk, spared),
+        ]
+    }
+
+    /// The sum over rows of the outer product of weight times score residual: the robust variance's filling
+    /// when each row is a person.
+    pub fn squares(&self, weights: &[f64]) -> Vec<f64> {
+        let (columns, width, mut total) = (self.model.x.columns, self.model.x.width(), Vec::new());
+        let work = |rows: &Range<usize>| {
+            let (mut sums, mut scores) =
+                (vec![0.0; columns * columns], vec![Lanes::default(); BLOCK * width]);
+            for block in rows.clone().step_by(BLOCK).map(|start| start..rows.end.min(start + BLOCK)) {
+                fill_scores(self, block.clone(), &mut scores);
+                let squared: Vec<f64> = weights[block].iter().map(|weight| weight * weight).collect();
+                add_cross_products(Matrix { values: &scores, columns }, &squared, &mut sums);
+            }
+            sums
+        };
+        in_order(&chunks(self.risks.len(), 1 << 15), work, |part| add_into(&mut total, part));
+        total
+    }
+
     pub fn event_means(&self) -> Vec<f64> {
         let each = (0..self.model.tied.len()).map(|bin| self.means(bin));
         each.flat_map(|(factor, a, b)| a.iter().zip(b).map(move |(a, b)| factor * (a - b))).collect()
@@ -106,31 +164,26 @@ impl Influence for Residuals<'_> {
     }
 
     fn add(&self, row: usize, weight: f64, sum: &mut Sparse) {
-        let ([first, last, event], risk) = (self.model.rows[row], self.risks[row]);
-        let (x, early, late) =
-            (self.model.x.row(row).as_flattened(), self.from(first as usize), self.from(last as usize));
-        let (mut own, mut spared, mut means) = (0.0, self.slot(0), (0.0, self.slot(0), self.slot(0)));
-        if event != NONE {
-            (own, means) = (self.model.emphasis(event as usize), self.means(event as usize));
-            let tie = self.model.tied[event as usize];
-            if tie != NONE {
-                spared = self.slot(self.model.tied.len() + 2 + 2 * tie as usize);
-            }
+        let terms = self.terms(row);
+        for (j, out) in sum.leading(self.model.x.columns).iter_mut().enumerate() {
+            *out += weight
+                * if j == 0 {
+                    terms[0].0
+                } else {
+                    terms.iter().map(|(factor, x)| factor * x.as_flattened()[j]).sum()
+                };
         }
-        let (size, martingale) = (early.len(), own - risk * (early[0] - late[0] - spared[0]));
-        let (out, x, late, spared, a, b) = (
-            sum.leading(size),
-            &x[..size],
-            &late[..size],
-            &spared[..size],
-            &means.1[..size],
-            &means.2[..size],
-        );
-        out[0] += weight * martingale;
-        for j in 1..size {
-            out[j] += weight
-                * (martingale * x[j] - own * means.0 * (a[j] - b[j])
-                    + risk * (early[j] - late[j] - spared[j]));
+    }
+}
+
+#[multiversion(targets("x86_64+avx2"))]
+fn fill_scores(residuals: &Residuals<'_>, rows: Range<usize>, scores: &mut [Lanes]) {
+    for (row, out) in rows.zip(scores.chunks_exact_mut(residuals.model.x.width())) {
+        let terms = residuals.terms(row);
+        for (k, out) in out.iter_mut().enumerate() {
+            let mut sum = Lanes::default();
+            terms.iter().for_each(|(factor, x)| add_scaled(&mut sum, *factor, &x[k]));
+            *out = sum;
         }
     }
 }
