@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 PLUGINS := $(wildcard plugins/*)
 export PYO3_PYTHON := $(BIN)/python
 
-.PHONY: bench build demo test lint format
+.PHONY: bench docs wheel build demo test lint format
 
 $(VENV)/ready: pyproject.toml $(PLUGINS:%=%/pyproject.toml)
 	$(PYTHON) -m venv $(VENV)
@@ -27,6 +27,17 @@ bench: build
 	$(BIN)/pip install --quiet "survival==2.0.*" statsmodels
 	$(BIN)/python benchmarks/speed/peers.py
 	$(BIN)/python benchmarks/speed/scale.py
+
+docs: build
+	SOJOURN_FIGURES=$(CURDIR)/docs/images $(BIN)/pytest --quiet tests/test_manual.py -k examples
+	$(BIN)/python tests/interface.py
+
+wheel: $(VENV)/ready
+	rm -rf dist
+	$(BIN)/maturin build --release --quiet --out dist
+	$(BIN)/maturin sdist --out dist
+	clean=$$(mktemp -d) && trap 'rm -rf $$clean' EXIT && $(PYTHON) -m venv $$clean/env \
+		&& $$clean/env/bin/pip install --quiet dist/*.whl && cd $$clean && env/bin/sojourn demo
 
 lint: $(VENV)/ready
 	$(BIN)/ruff check .

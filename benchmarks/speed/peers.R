@@ -2,7 +2,6 @@
 library(survival)
 arguments <- commandArgs(trailingOnly = TRUE)
 d <- read.csv(arguments[2])
-exact <- function(...) survfit(..., timefix = FALSE)
 jobs <- list(
   rates = function() {
     fit <- pyears(
@@ -16,12 +15,12 @@ jobs <- list(
     c(coef(fit), sqrt(diag(vcov(fit))))
   },
   aalen_johansen = function() {
-    fit <- exact(Surv(entry, exit, factor(cause)) ~ 1, d, id = seq_len(nrow(d)))
+    fit <- survfit(Surv(entry, exit, factor(cause)) ~ 1, d, id = seq_len(nrow(d)), timefix = FALSE)
     last <- findInterval(2000, fit$time)
     c(fit$pstate[last, ], fit$std.err[last, ])
   },
   kaplan_meier = function() {
-    fit <- exact(Surv(entry, exit, event) ~ 1, d)
+    fit <- survfit(Surv(entry, exit, event) ~ 1, d, timefix = FALSE)
     last <- findInterval(2000, fit$time)
     fit$surv[last] * c(1, fit$std.err[last])
   }

@@ -3,6 +3,7 @@
 import argparse
 import shutil
 import subprocess
+import sys
 import tempfile
 import time
 import warnings
@@ -226,6 +227,7 @@ def main() -> None:
         rows.append(
             (job.name, ours, peer, peer / ours, r, f"{difference:.0e}", bool(difference < job.tolerance))
         )
+        print(*rows[-1], file=sys.stderr, flush=True)
     print(
         as_text(
             pl.DataFrame(rows, ["job", "sojourn", "peer", "ratio", "R", "difference", "agrees"], orient="row")

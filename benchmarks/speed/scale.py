@@ -1,6 +1,7 @@
 """Memory and growth. Each measurement runs in a process of its own, on Linux."""
 
 import argparse
+import compileall
 import multiprocessing
 import re
 import subprocess
@@ -78,7 +79,7 @@ def growth(name: str, rows: int) -> tuple[float, int]:
 
     before = measured(lambda: run(example_frame()))[1]
     frame = example_frame()[rng.integers(0, example_frame().height, rows)].with_columns(
-        pl.col("entry", "ill", "died", "exit") * pl.Series(rng.uniform(1, 1.01, rows)),
+        pl.col("entry", "ill", "died", "exit") * pl.Series(rng.uniform(0.99, 1, rows)),
         id=np.arange(rows),
         x=pl.col("x") + rng.normal(size=rows) / 9,
     )
@@ -87,6 +88,7 @@ def growth(name: str, rows: int) -> tuple[float, int]:
 
 
 def import_time() -> float:
+    compileall.compile_dir(Path(sj.__file__).parent, quiet=1)  # As an installer does.
     code = (
         "import time, polars, numpy; t = time.perf_counter(); import sojourn; print(time.perf_counter() - t)"
     )

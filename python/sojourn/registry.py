@@ -18,6 +18,8 @@ from sojourn.errors import DataError, warn
 from sojourn.hookspecs import Estimator
 from sojourn.inference.scheme import WeightingScheme
 
+__all__ = ["estimators", "plugins", "readers", "register", "weighting_schemes"]
+
 BUILT_IN = "sojourn"
 _VALID: dict[str, tuple[str, Callable[[object], bool]]] = {
     "estimators": ("a sj.Estimator", lambda value: isinstance(value, Estimator) and callable(value.function)),

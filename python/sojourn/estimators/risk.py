@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -44,8 +45,18 @@ class RiskSets:
         self.tolerance, extra = tolerance, np.zeros(0) if extra is None else extra
         self.times, rows, jumps = _core.timeline(ends, outcome, len(origins), start, tolerance, extra)
         self.rows, self.jumps = rows.reshape(-1, 3), jumps.reshape(-1, 2)
-        self.jump_time, self.jump_kind = self.jumps.T.astype(np.intp)
-        self.jump_set = self.origins[self.jump_kind] if sets > 1 else np.zeros(len(self.jumps), np.uint32)
+
+    @cached_property
+    def jump_time(self) -> Index:
+        return self.jumps[:, 0].astype(np.intp)
+
+    @cached_property
+    def jump_kind(self) -> Index:
+        return self.jumps[:, 1].astype(np.intp)
+
+    @cached_property
+    def jump_set(self) -> Codes:
+        return self.origins[self.jump_kind] if self.sets > 1 else np.zeros(len(self.jumps), np.uint32)
 
     def steps(self, times: Floats) -> Codes:
         """How many of the indexed times are not after each of some times."""

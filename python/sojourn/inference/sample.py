@@ -100,7 +100,6 @@ class Sample:
             self.variance = replace(self.variance, seed=secrets.randbelow(2**31))
 
         self.counts = counts_of(source, options.get("counts"), self.notes)
-        self._size = np.ones(source.frame.height) if self.counts is None else self.counts
         self.weighting: Weighting | None = None
         self.sampling: Floats | None = None
         """The weight of one unit in each row."""
@@ -111,10 +110,20 @@ class Sample:
             self.notes += self.weighting.notes
         elif weights is not None:
             self.sampling = amounts(source.frame, weights, "weights", source.names)
-        self.weights = self._size if self.sampling is None else self._size * self.sampling
+        self.weights = (
+            self._size
+            if self.sampling is None
+            else self.sampling
+            if self.counts is None
+            else self.counts * self.sampling
+        )
         """The weight of each row, counts included."""
         if not select(self.weights, source.rows).any():
             raise DataError("Every row has a weight or a count of zero.")
+
+    @cached_property
+    def _size(self) -> Floats:
+        return np.ones(self.source.frame.height) if self.counts is None else self.counts
 
     @property
     def sizes(self) -> Floats:
