@@ -23,10 +23,9 @@ def members():
                     if (
                         not own.startswith("_")
                         and inspect.getdoc(member)
-                        and not inspect.ismemberdescriptor(member)
+                        and (inspect.isroutine(member) or isinstance(member, property))
                     ):
-                        if inspect.isroutine(member) or isinstance(member, property):
-                            yield f"{full}.{own}", getattr(value, own)
+                        yield f"{full}.{own}", getattr(value, own)
 
 
 def parameters(value):

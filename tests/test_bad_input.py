@@ -9,6 +9,7 @@ import warnings
 
 import polars as pl
 import pytest
+import typer
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -16,7 +17,6 @@ import sojourn as sj
 from sojourn.cli.app import application
 from sojourn.cli.examples import EXAMPLES
 from sojourn.testing import example_frame, example_spells
-from support import CliRunner
 
 TRIES = settings(max_examples=int(os.environ.get("SOJOURN_FUZZ", "25")))
 INF, NAN = float("inf"), float("nan")
@@ -186,10 +186,8 @@ WORDS = [
 
 
 def test_the_command_line(example_files):
-    import typer
-
-    app = application()
-    commands = typer.main.get_command(app).commands
+    app = typer.main.get_command(application())
+    commands = app.commands
 
     @settings(max_examples=3 * TRIES.max_examples)
     @given(
@@ -203,11 +201,9 @@ def test_the_command_line(example_files):
             st.sampled_from([p.opts[0] for p in commands[words[0]].params[1:] if p.opts[0] != "--scheduler"])
         )
         place = words.index(flag) if flag in words else len(words)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)
-            assert CliRunner().invoke(
-                app, [*words[:place], flag, word, *words[place + 2 :]], catch_exceptions=False
-            ).exit_code in (0, 1, 2)
+        with pytest.raises(SystemExit) as stopped:
+            app.main([*words[:place], flag, word, *words[place + 2 :]], "sojourn")
+        assert stopped.value.code in (0, 1, 2)
 
     attempt()
 

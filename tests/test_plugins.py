@@ -176,3 +176,15 @@ def test_the_checks_catch_a_scheme_that_is_not_refitted_and_a_reader_that_crashe
     (tmp_path / "t").write_text("12")
     with pytest.raises(AssertionError, match="must raise sj.DataError"):
         check_reader(Careless(), tmp_path / "t", pl.DataFrame({"a": [12]}))
+
+
+def test_a_path_among_the_options_is_beside_the_analysis_file_and_is_an_input(example_files, monkeypatch):
+    Path("reference.csv").write_text("age,rate\n0,0.005\n60,0.05\n")
+    Path("plan.toml").write_text(
+        'data.path = "published.csv"\n[[analysis]]\nestimator = "rates"\npublished = true\nends.age = inf\n'
+        '[[analysis]]\nestimator = "incidence_ratios"\nreference = "reference.csv"\n'
+    )
+    flags = "published.csv --published --ends age=inf --reference reference.csv --out reference.csv"
+    assert "is an input" in cli("incidence-ratios", *flags.split()).stderr
+    monkeypatch.chdir(example_files.parent)
+    assert "initial,event,1.0" in cli("run", example_files / "plan.toml").stdout

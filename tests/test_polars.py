@@ -129,3 +129,23 @@ def test_every_form_of_a_frame_gives_the_same_answer(name):
             name == "prevalent_cohort" and form == "small types"
         ):  # Its example's expression is in single precision.
             same(run(frame), expected)
+
+
+def test_pieces_do_not_repeat_the_event_and_an_archive_works_lazily():
+    pieces = pl.DataFrame({"years": [3.5], "died": [1]}).sojourn.split(
+        {"time": range(5)}, exit="years", event="died"
+    )
+    assert pieces["to"].to_list() == [None, None, None, "event"]
+    assert pieces.columns[-2:] == ["years_input", "died_input"]
+    archive = sj.weights.Classes("kind", item="item", unit="responded").archive(example_frame())
+    assert_frame_equal(archive.lazy().sojourn.archived("item").collect(), archive.sojourn.archived("item"))
+
+
+def test_several_items_count_as_one_that_needs_them_all():
+    frame = (
+        example_frame()
+        .with_columns(other=pl.when(pl.col("id") % 7 > 0).then(1))
+        .with_columns(both=pl.col("item") * pl.col("other"))
+    )
+    for scheme in (frame.sojourn.propensity, frame.sojourn.classes):
+        assert_frame_equal(scheme("kind", item=["item", "other"]), scheme("kind", item="both"))

@@ -268,3 +268,48 @@ def test_refusals(tmp_path, content, message):
     (path := tmp_path / "t.csv").write_bytes(content.encode(errors="surrogateescape"))
     with pytest.raises(sj.DataError, match=message):
         sj.read(path)
+
+
+def test_a_workbooks_numbers_are_never_taken_for_text(tmp_path):
+    with xlsxwriter.Workbook(path := tmp_path / "t.xlsx") as book:
+        sheet = book.add_worksheet()
+        for row, cells in enumerate(
+            [["a", "b", "c", 0.5], [1.234, "1,5", "1.234", 250.1], [2.125, -2.125, "12.500", "V10"]]
+        ):
+            sheet.write_row(row, 0, cells)
+    for options in ({}, {"decimal": ","}):
+        assert sj.read(path, **options).to_dict(as_series=False) == {
+            "a": [1.234, 2.125],
+            "b": [1.5, -2.125],
+            "c": [1234, 12500],
+            "0.5": ["250.1", "V10"],
+        }
+
+
+def test_several_files_are_typed_as_one(tmp_path):
+    header, rows = "x\tday\tcode\n", ["1.234,5\t01/13/2020\t250.1\n", "1.234\t01/02/2020\tV10\n"]
+    (tmp_path / "one.tsv").write_text(header + "".join(rows))
+    (tmp_path / "parts").mkdir()
+    for year, row in enumerate(rows):
+        (folder := tmp_path / f"kept{year}").mkdir()
+        (folder / "t.tsv").write_text(header + row)
+        (tmp_path / "parts" / f"year={year}").symlink_to(folder)
+    assert_frame_equal(
+        sj.read(tmp_path / "parts"), sj.read(tmp_path / "one.tsv").with_columns(year=pl.Series([0, 1]))
+    )
+
+
+def test_labels_of_several_files_and_formats_that_only_look_like_dates(tmp_path):
+    for code in (1, 2):
+        pyreadstat.write_dta(
+            pl.DataFrame({"a": [code]}),
+            tmp_path / f"{code}.dta",
+            variable_value_labels={"a": {1: "x", 2: "y"}},
+        )
+    assert sj.read(tmp_path / "*.dta")["a"].to_list() == ["x", "y"]
+    pyreadstat.write_sas7bdat(
+        pl.DataFrame({"a": [2005], "b": [1]}),
+        tmp_path / "t.sas7bdat",
+        variable_format={"a": "YEARFMT.", "b": "YYMMDD10."},
+    )
+    assert sj.read(tmp_path / "t.sas7bdat").row(0) == (2005, dt.date(1960, 1, 2))

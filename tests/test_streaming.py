@@ -1,5 +1,6 @@
 """Rates from a lazy scan, here and on a cluster, against those from memory."""
 
+import datetime as dt
 import os
 import threading
 import time
@@ -133,3 +134,36 @@ def test_a_cluster_gives_the_one_machine_answer_though_a_worker_is_lost(tmp_path
         flags = [word for role, name in MULTISTATE.items() for word in (f"--{role}", name)]
         outcome = cli("rates", tmp_path, *flags, "--scheduler", cluster.scheduler_address)
         close(pl.read_csv(outcome.stdout.encode())["estimate"], sj.rates(held).table["estimate"])
+
+
+def test_a_file_that_has_changed_is_not_used_for_the_covariance(scan):
+    found = sj.rates(sj.Spells(scan(FRAME), **ROLES), weights="weight", by={"group"})
+    scan(FRAME.with_columns(pl.col("weight") * 2))
+    with pytest.raises(sj.DataError, match="have changed|could not be read"):
+        found.vcov()
+
+
+def test_nor_is_one_that_can_still_be_read(tmp_path, monkeypatch):
+    monkeypatch.setattr(lazy, "PART", 37)
+    FRAME.write_csv(tmp_path / "t.csv")
+    found = sj.rates(sj.Spells(pl.scan_csv(tmp_path / "t.csv"), **ROLES), weights="weight")
+    FRAME.with_columns(pl.col("weight") * 2).write_csv(tmp_path / "t.csv")
+    with pytest.raises(sj.DataError, match="have changed"):
+        found.vcov()
+
+
+def test_dates_after_a_part_of_nulls(scan):
+    day = pl.when(pl.col("id") > 50).then(pl.col("id")).cast(pl.Int32)
+    frame = pl.DataFrame({"id": range(99)}).with_columns(
+        entry=day.cast(pl.Date), exit=(2 * day).cast(pl.Date), died=True
+    )
+    grid = {"time": [dt.date(1970, 1, 1), dt.date(1971, 1, 1)]}
+    with quietly():
+        same(
+            *(
+                sj.rates(
+                    sj.Spells(own, entry="entry", exit="exit", event="died", missing="drop"), breaks=grid
+                )
+                for own in (scan(frame), frame)
+            )
+        )

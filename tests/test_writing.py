@@ -113,3 +113,22 @@ def test_suppression_reaches_derived_results_further_tables_and_notes():
     assert sj.rates(dropped).suppress(5).notes[0].startswith("Dropped fewer than 5 rows where")
     assert grid.envelope["least"].null_count() == grid.table["estimate"].null_count() / 2 > 0
     assert sj.compare_rates(RATES, group="group", levels=HOSTILE).suppress(10).table["estimate"].has_nulls()
+
+
+def test_suppression_leaves_no_side_door():
+    shown = RATES.suppress(10)
+    for derive in (
+        shown.vcov,
+        shown.bands,
+        lambda: shown.contrast(pl.lit(1)),
+        lambda: sj.life_table(shown, times=[1]),
+    ):
+        with pytest.raises(sj.DataError, match="suppress last"):
+            derive()
+    assert shown.suppress(3).notes == shown.notes
+    assert RATES.contrast(pl.lit(1)).suppress(10).table["estimate"].is_null().all()
+    one = sj.Spells(pl.DataFrame({"t": range(1, 21), "died": [1] + [0] * 19}), exit="t", event="died")
+    assert sj.aalen_johansen(one, times=[2]).suppress(5).table["estimate"].count() == 0
+    assert sj.kaplan_meier(one).suppress(5).table.is_empty()
+    with quietly():
+        assert "'item' in fewer than 500" in sj.mean(FRAME, "item").suppress(500).notes[0]

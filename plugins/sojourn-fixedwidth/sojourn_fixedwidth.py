@@ -65,6 +65,8 @@ def _column(lines: pl.Series, field: _Field, encoding: str) -> pl.Series:
         except (UnicodeError, LookupError) as error:
             raise sj.DataError(f"Column {field.name!r} is not text in {encoding}; pass encoding=.") from error
     cells = cells.replace(".", None)
+    if len(cut := (cells.is_not_null() & (lines.str.len_chars() < field.start + field.width)).arg_true()):
+        raise sj.DataError(f"Record {cut[0] + 1} ends in the middle of the number {field.name!r}.")
     values = cells.cast(pl.Float64, strict=False)
     if len(bad := (values.is_null() & cells.is_not_null()).arg_true()):
         raise sj.DataError(
@@ -96,8 +98,7 @@ class FixedWidth(sj.Reader):
         lines = pl.Series(
             [
                 line.decode("latin-1")
-                for line in content.removeprefix(b"\xef\xbb\xbf").rstrip(b"\x1a").splitlines()
-                if line.strip()
+                for line in content.removeprefix(b"\xef\xbb\xbf").rstrip(b"\x1a\r\n").splitlines()
             ],
             dtype=pl.String,
         )

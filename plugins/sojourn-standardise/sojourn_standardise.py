@@ -68,18 +68,38 @@ def _combined(
         raise sj.DataError("The table's values sum to zero for some group.")
     labels = pl.concat(part.select(keys).head(1) for part in parts)
     result = rates.combine(matrix, labels, title=title, scale="log")
-    events = [part["observed" if "observed" in part.columns else "events"].sum() for part in parts]
-    result.table = result.table.with_columns(observed=pl.Series(events, dtype=pl.Float64))
-    if result.variance == "model" and "observed" not in cells.columns:
-        step = np.array([(part["_factor"] / part["exposure"]).max() for part in parts], dtype=float)
-        mean, variance, tail = (
-            result.table["estimate"].to_numpy(),
-            result.table["se"].to_numpy() ** 2,
-            (1 - result.level) / 2,
+    counted, tail = "observed" if "observed" in cells.columns else "events", (1 - result.level) / 2
+    # What one more event would add: in a cell without any, the rate's upper limit tells.
+    step = pl.col("_factor") * pl.when(pl.col(counted) > 0).then(
+        pl.col("estimate") / pl.col(counted)
+    ).otherwise(pl.col("upper") / -np.log(tail))
+    sums = pl.concat(
+        part.select(*(pl.sum(name) for name in dict.fromkeys(["events", counted])), _step=step.max())
+        for part in parts
+    )
+    mean, variance, most = (
+        result.table["estimate"].to_numpy(),
+        result.table["se"].to_numpy() ** 2,
+        sums["_step"].to_numpy(),
+    )
+    limits = {
+        "lower": _gamma(mean, variance, tail),
+        "upper": _gamma(mean + most, variance + most**2, 1 - tail),
+    }
+    poisson = pl.Series((mean == 0) | (result.variance == "model"))
+    result.table = result.table.hstack(sums.drop("_step")).with_columns(
+        pl.when(pl.col("se").is_not_null() & poisson).then(values).otherwise(name).alias(name)
+        for name, values in limits.items()
+    )
+    if (
+        result.variance not in ("model", "none")
+        and cells.filter(pl.col(counted) < 5)[counted].sum() > cells[counted].sum() / 5
+    ):
+        result.notes.append(
+            "Many events are in cells that have fewer than five, so the standard errors may be too small. "
+            "Use wider cells."
         )
-        result.table = result.table.with_columns(
-            lower=_gamma(mean, variance, tail), upper=_gamma(mean + step, variance + step**2, 1 - tail)
-        )
+        warnings.warn(result.notes[-1], sj.SojournWarning, stacklevel=3)
     return result
 
 

@@ -97,6 +97,11 @@ def choose(option: str, value: object, choices: Sequence[object], others: str = 
         raise DataError(f"{option}= must be one of {allowed}, not {value!r}.")
 
 
+def among(name: object, known: Iterable[object]) -> bool:
+    """Whether a name is one of some; safe for an expression, which cannot be compared."""
+    return isinstance(name, str) and name in known
+
+
 def whole(option: str, value: object, least: int, most: int = 2**32 - 1) -> int:
     """An option that must be a whole number in a range."""
     if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:

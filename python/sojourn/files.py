@@ -15,6 +15,8 @@ from sojourn import registry
 from sojourn.data.frames import first_line
 from sojourn.data.readers.base import Reader, log
 from sojourn.data.readers.columnar import Parquet
+from sojourn.data.readers.delimited import Delimited
+from sojourn.data.readers.excel import Excel
 from sojourn.errors import DataError, count, listing, unknown
 
 
@@ -40,19 +42,18 @@ def scan(path: str | os.PathLike[str], *, format: str | None = None, **options: 
     """As `read`, but lazily. Text is passed over first, so that each column's type suits all its rows."""
     files, frames = find_files(path, format), []
     path = Path(path).expanduser()
-    for file in files:
+    keys = _partition_keys([file.relative_to(path) for file in files]) if path.is_dir() else []
+    readers = [_reader(file, format, options) for file in files]
+    if len(files) > 1 and len(set(map(type, readers))) == 1 and isinstance(readers[0], Delimited | Excel):
+        return _typed_together(readers[0], files, keys, options)
+    for file, reader in zip(files, readers, strict=True):
         with _reading(file):
-            frame = _reader(file, format, options).scan(file, **options)
+            frame = reader.scan(file, **options)
             frames.append((frame, frame.collect_schema()))
-    keys = _partition_keys([file.relative_to(path) for file in files]) if Path(path).is_dir() else []
     alike = all(schema == frames[0][1] for _, schema in frames) and not {key.name for key in keys} & set(
         frames[0][1]
     )
-    if (
-        alike
-        and all(isinstance(_reader(file, format, options), Parquet) for file in files)
-        and not (keys and "=" in str(path))
-    ):
+    if alike and all(isinstance(reader, Parquet) for reader in readers) and not (keys and "=" in str(path)):
         # One scan of many files lets a worker read a range of rows by itself.
         types = {key.name: key.dtype for key in keys}
         if all(key.count() == len(key) for key in keys):
@@ -68,6 +69,23 @@ def scan(path: str | os.PathLike[str], *, format: str | None = None, **options: 
             for i, (frame, schema) in enumerate(frames)
         ]
     return _stacked(files, [frame for frame, _ in frames])
+
+
+def _typed_together(
+    reader: Delimited | Excel, files: list[Path], keys: list[pl.Series], options: dict[str, Any]
+) -> pl.LazyFrame:
+    """What one file shows of the decimal mark, the order of dates or a column's type holds for them all."""
+    each, place = [], "\x1ffile"
+    for file in files:
+        with _reading(file):
+            each.append(reader.untyped(file, **options))
+    frame = each[0].typing(
+        _stacked(files, [cells.frame.with_columns(pl.lit(i).alias(place)) for i, cells in enumerate(each)])
+    )
+    absent = [key for key in keys if key.name not in frame.collect_schema()]
+    return frame.with_columns(
+        pl.col(place).replace_strict(range(len(files)), key).alias(key.name) for key in absent
+    ).drop(place)
 
 
 @contextmanager
@@ -95,11 +113,15 @@ def find_files(path: str | os.PathLike[str], format: str | None = None) -> list[
     """The data files that a path, a glob or a folder stands for."""
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"A path is needed, not {type(path).__name__}.")
+    if not os.fspath(path):
+        raise DataError("The path is empty.")
     place = Path(path).expanduser()
     if place.is_dir():
         visible = [
             f
-            for f in sorted(place.rglob("*"))
+            for f in sorted(
+                Path(folder, name) for folder, _, names in os.walk(place, followlinks=True) for name in names
+            )
             if f.is_file() and not any(p.startswith((".", "_")) for p in f.relative_to(place).parts)
         ]
         files = [file for file in visible if format or _by_suffix(file)]
@@ -122,6 +144,9 @@ def find_files(path: str | os.PathLike[str], format: str | None = None) -> list[
 
 def _reader(path: Path, format: str | None, options: dict[str, Any]) -> Reader:
     readers = registry.readers()
+    for name, value in {"format": format, **options}.items():
+        if name in ("format", "separator", "encoding") and not isinstance(value, str | None):
+            raise DataError(f"{name}= must be text, not {value!r}.")
     if format is not None and format not in readers:
         raise unknown("format", format, readers)
     reader = _by_suffix(path) if format is None else readers[format]
@@ -168,7 +193,11 @@ def _stacked(files: list[Path], frames: list[pl.LazyFrame]) -> pl.LazyFrame:
                 f"{listing(map(repr, sorted(odd)))}."
             )
     for name in schemas[0]:
-        if len({schema[name] for schema in schemas}) > 1:
+        enums = [kind for schema in schemas if isinstance(kind := schema[name], pl.Enum)]
+        if len(enums) == len(schemas):
+            united = pl.Enum(list(dict.fromkeys(level for kind in enums for level in kind.categories)))
+            frames = [frame.with_columns(pl.col(name).cast(pl.String).cast(united)) for frame in frames]
+        elif len({schema[name] for schema in schemas}) > 1:
             # A column that is empty in one file takes its type from the others.
             empty = [frame.select(pl.col(name).is_null().all()).collect().item() for frame in frames]
             frames = [
@@ -180,6 +209,18 @@ def _stacked(files: list[Path], frames: list[pl.LazyFrame]) -> pl.LazyFrame:
                 for schema, blank in zip(schemas, empty, strict=True)
                 if not blank and schema[name] != pl.String
             }
+            if (
+                len(
+                    {
+                        schema[name].is_numeric()
+                        for schema, blank in zip(schemas, empty, strict=True)
+                        if not blank
+                    }
+                )
+                > 1
+                and len(kinds) < 2
+            ):
+                raise DataError(f"Column {name!r} holds numbers in some files, and text or labels in others.")
             if len(kinds) > 1:
                 raise DataError(f"Column {name!r} holds dates in some files and numbers in others.")
     return pl.concat([frame.select(schemas[0].names()) for frame in frames], how="vertical_relaxed")

@@ -123,8 +123,8 @@ class Namespace:
         """Cut spells at the breaks of their clocks. `roles` are the arguments of `Spells`.
 
         A piece has ``state, to, entry, exit``, each clock's interval (null outside its breaks), and its row's
-        other columns, with the suffix ``_input`` on any whose name is taken. Dates become years of 365.25
-        days, so that ``exit - entry`` is the exposure.
+        other columns. Those of the whole spell's ends and outcome, and any whose name is taken, get the
+        suffix ``_input``. Dates become years of 365.25 days, so that ``exit - entry`` is the exposure.
         """
         frame, own = self._frame.lazy(), splitting.schema(breaks)
         names = lazy.schema_of(frame).names()
@@ -137,16 +137,23 @@ class Namespace:
         replaced = [
             name for name in own if name in names and isinstance(roles.get(name), str) and roles[name] == name
         ]
-        rest = numbered.drop(replaced).rename(
-            {name: f"{name}_input" for name in own if name in names and name not in replaced}
-        )
+        # A spell's own ends and outcome are not those of its pieces.
+        stale = {
+            role.casefold()
+            for key in ("entry", "exit", "event", "to")
+            if isinstance(role := roles.get(key), str)
+        }
+        renamed = [
+            name for name in names if (name in own or name.casefold() in stale) and name not in replaced
+        ]
+        rest = numbered.drop(replaced).rename({name: f"{name}_input" for name in renamed})
         found = cut.join(rest, on=splitting.ROW, how="left", maintain_order="left").drop(splitting.ROW)
         return found.collect() if isinstance(self._frame, pl.DataFrame) else found
 
 
 def _rates_schema(frame: pl.LazyFrame, options: Mapping[str, Any]) -> dict[str, pl.DataType]:
     by = options.get("by")
-    roles = [] if by is None else by if isinstance(by, list | tuple) else [by]
+    roles = [] if by is None else by if isinstance(by, list | tuple | set) else [by]
     groups = lazy.schema_of(frame.select(lazy.as_expr(role, frame) for role in roles))
     schema = {
         name: pl.String() if kind in (pl.Categorical, pl.Null) else kind for name, kind in groups.items()

@@ -15,7 +15,7 @@ INFILE = """infile dictionary using women.dat {
     _column(11) double weight %5.2f  "Weight"
 }"""
 INFIX = "infix dictionary {\n1 lines\nstr id 1: 1-4\nstr town 5-7\nbyte age 8 - 9\n}"
-RECORDS = "0001Ås25 12345\r\n0002Ed . 1.5\r\n0003   40\r\n".replace("Ed .", "Ed  .").encode()
+RECORDS = "0001Ås25 12345\r\n0002Ed .   1.5\r\n0003   40\r\n".replace("Ed .", "Ed  .").encode()
 EXPECTED = pl.DataFrame(
     {
         "id": ["0001", "0002", "0003"],
@@ -42,6 +42,7 @@ def test_both_kinds_of_dictionary(tmp_path):
     [
         (INFILE.replace("* A comment", "_lines(2)"), "does not know"),
         (INFIX.replace("8 - 9", "7-9"), "'age' has 's25' in record 1"),
+        (INFIX.replace("8 - 9", "11-16"), "Record 1 ends in the middle"),
         (None, "no dictionary"),
     ],
 )

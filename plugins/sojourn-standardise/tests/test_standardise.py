@@ -25,7 +25,7 @@ def test_an_incidence_ratio_has_the_exact_poisson_limits():
     table = incidence_ratios(RATES, reference=pl.DataFrame({"age": [0, 50], "rate": [0.001, 0.04]})).table
     wanted = np.array([34, 34**0.5, chi2.ppf(0.025, 68) / 2, chi2.ppf(0.975, 70) / 2]) / 22
     assert table.select("estimate", "se", "lower", "upper").row(0) == pytest.approx(wanted)
-    assert table.select("observed", "expected").row(0) == (34, 22)
+    assert table.select("events", "expected").row(0) == (34, 22)
 
 
 @pytest.mark.parametrize(
@@ -41,3 +41,14 @@ def test_an_incidence_ratio_has_the_exact_poisson_limits():
 def test_a_standard_that_does_not_fit_is_refused(rates, standard, message):
     with pytest.raises(sj.DataError, match=message):
         standardised_rates(rates, standard=standard)
+
+
+def test_a_weighted_group_without_events_has_an_upper_limit():
+    spells = sj.Spells(
+        pl.DataFrame({"g": [*"aabb"], "t": 5, "died": [1, 0, 0, 0], "w": 100}), exit="t", event="died"
+    )
+    rates = sj.rates(spells, breaks={"time": [0, 9]}, by="g", weights="w")
+    with pytest.warns(sj.SojournWarning, match="wider cells"):
+        table = incidence_ratios(rates, reference=pl.DataFrame({"time": [0], "rate": 0.1})).table
+    assert table["upper"][1] == pytest.approx(-np.log(0.025))
+    assert table.select("events", "observed", "expected").row(0) == (100, 1, 100)

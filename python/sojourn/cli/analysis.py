@@ -1,5 +1,7 @@
 """Running estimators from plain settings, whether they came from flags or from an analysis file."""
 
+import os
+import typing
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
@@ -10,7 +12,7 @@ from typing import Any
 import polars as pl
 
 import sojourn as sj
-from sojourn.cli.values import Accepts, arguments, call, convert
+from sojourn.cli.values import Accepts, arguments, call, convert, hints
 from sojourn.errors import DataError, unknown
 from sojourn.files import reader_options
 
@@ -59,6 +61,10 @@ class Study:
     """The arguments of `Spells`, or of `Spells.from_events`."""
     executor: Executor | None = None
     results: dict[str, sj.Result] = field(default_factory=dict)
+    folder: Path = Path()
+    """What the paths among estimators' options are relative to."""
+    others: list[Path] = field(default_factory=list)
+    """Those paths."""
 
     @classmethod
     def of(cls, data: Mapping[str, Any], roles: Mapping[str, Any]) -> "Study":
@@ -70,7 +76,9 @@ class Study:
 
     @property
     def inputs(self) -> list[Path]:
-        return [Path(self.data["path"])] if "path" in self.data else []
+        return [
+            Path(self.data[key]).expanduser() for key in ("path", "catalog", "dictionary") if key in self.data
+        ] + self.others
 
     def _source(self) -> tuple[Any, dict[str, Any]]:
         options = dict(self.data)
@@ -121,6 +129,11 @@ class Study:
         own = {option: value for option, value in own.items() if option not in shared}
         for option in own.keys() - declared:
             raise unknown(f"option of {name} called", option, [*sorted(declared), *taken])
+        for option, hint in hints(entry.function).items():
+            kinds = [typing.get_origin(kind) or kind for kind in Accepts.of(hint).kinds]
+            if isinstance(own.get(option), str) and (os.PathLike in kinds or Path in kinds):
+                self.others.append(self.folder / Path(own[option]).expanduser())
+                own[option] = self.others[-1]
         options = arguments(entry.function, own, name, int(entry.takes != "nothing"), shared_options(shared))
         if self.executor is not None and entry.takes_options:
             options["executor"] = self.executor

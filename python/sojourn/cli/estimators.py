@@ -118,6 +118,7 @@ def command(name: str, entry: sj.Estimator) -> Callable[..., None]:
                     **sections.pop("shared", {}),
                     **sections,
                 }
+                output.check([name], study.others)
                 output.deliver({name: result}, said, settings | {"data": study.data})
 
     return with_flags(run, panels, **({} if entry.takes == "nothing" else {"file": FILE}))

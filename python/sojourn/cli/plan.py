@@ -65,7 +65,7 @@ class Plan:
     def study(self) -> Study:
         data = self.settings.get("data", {})
         return Study.of(
-            {k: self.beside(v) if k in ("path", "catalog") else v for k, v in data.items()},
+            {k: self.beside(v) if k in ("path", "catalog", "dictionary") else v for k, v in data.items()},
             self.settings.get("spells", {}),
         )
 
@@ -94,11 +94,12 @@ def run(
             raise DataError(f"{file} has no [[analysis]].")
         study, output = plan.study(), plan.output(out, suppress)
         output.check(list(plan.analyses), [file, *study.inputs], study.data.get("format"))
-        study.executor = executor
+        study.executor, study.folder = executor, file.parent
         for name, own in plan.analyses.items():
             settings = {key: value for key, value in own.items() if key != "estimator"}
             try:
                 study.results[name] = study.run(own["estimator"], settings, plan.shared)
             except (DataError, FitError) as error:
                 raise type(error)(f"In the analysis {name!r}: {error}") from error
+        output.check(list(plan.analyses), study.others)
         output.deliver(study.results, said, {**plan.settings, "analysis": plan.analyses})

@@ -47,6 +47,8 @@ class Model:
 
     def first_states(self, frame: pl.DataFrame, initial: object, rows: Rows) -> Index:
         """Each person's state at entry, from a state's name or from a column."""
+        if not isinstance(initial, pl.Expr | str | int | float):
+            raise DataError(f"initial= must be a state or a column, not {type(initial).__name__}.")
         if not isinstance(initial, pl.Expr) and label(initial) in self.states:
             names = pl.repeat(label(initial), frame.height, eager=True)
         elif isinstance(initial, pl.Expr) or initial in frame.columns:

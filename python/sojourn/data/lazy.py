@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -51,10 +51,10 @@ def needed(names: Sequence[str], option: object) -> list[str]:
             )
         if isinstance(value, Mapping):
             return used([*value, *value.values()])
-        if isinstance(value, list | tuple):
+        if isinstance(value, list | tuple | set):
             return set().union(*map(used, value))
         if dataclasses.is_dataclass(value):
-            return used(vars(value))
+            return used([*vars(value).values(), getattr(value, "reads", ())])
         return set(names) if hasattr(value, "prepare") or isinstance(value, Iterator) else set()
 
     found = used(option)
@@ -72,7 +72,7 @@ class Narrowed:
         """What to pass for a role, or for a mapping or a list of them, with the narrow frame."""
         if isinstance(value, Mapping):
             return {key: self.role(inner, option) for key, inner in value.items()}
-        if isinstance(value, list | tuple):
+        if isinstance(value, Iterable) and not isinstance(value, str | pl.Expr):
             return [self.role(inner, option) for inner in value]
         if isinstance(value, str):
             name = find(schema_of(self.source).names(), value, option)

@@ -17,7 +17,7 @@ from sojourn.data.histories import Histories
 from sojourn.data.lazy import Narrowed
 from sojourn.data.states import CENSORED, Outcomes
 from sojourn.data.times import TimeReader, TimeRole
-from sojourn.errors import DataError, choose, count, listing, number, unknown, warn
+from sojourn.errors import DataError, among, choose, count, listing, number, unknown, warn
 
 ZeroLength: TypeAlias = Literal["error", "drop"] | float
 Missing: TypeAlias = Literal["error", "drop"]
@@ -185,7 +185,7 @@ class Spells:
         self.dated = reader.dated
         self.tolerance = times.tolerance(end, start, *self._origins.values())
         self._refuse_reversed(start, end, reader.names["exit"])
-        strict = zero_length == "error"
+        strict = among(zero_length, ["error"])
         stays = events.follow(model, first, start, end, strict, self.tolerance, self._names, self.notes)
         ids = column(self._source, id, "id").gather(stays.person)
         self._source, self._names = self._source[stays.person], Rows(ids)
@@ -307,7 +307,7 @@ class Spells:
 
     def origin(self, clock: str) -> Floats | None:
         """The time at which a running clock is zero for each spell; None for ``time`` itself."""
-        if clock not in self.clocks:
+        if not among(clock, self.clocks):
             raise DataError(f"{unknown('clock', clock, self.clocks)} Declare others with clocks=.")
         return self.began if clock == "duration" else self._origins.get(clock)
 

@@ -9,7 +9,7 @@ import polars as pl
 from sojourn.arrays import Floats, Index, ratio
 from sojourn.data.frames import encode_rows, labels
 from sojourn.data.source import representatives
-from sojourn.errors import DataError, count, unknown, warn
+from sojourn.errors import DataError, among, count, unknown, warn
 from sojourn.estimators.rates import FEW_EVENTS, Rates, require_rates
 from sojourn.inference.assumptions import assumes
 from sojourn.inference.covariance import Combinations, combinations
@@ -58,7 +58,7 @@ def compare_rates(rates: Rates, *, group: str, levels: Sequence[Any]) -> Compari
     Lyberg (1983), equations 3.7 and 3.8.
     """
     layout = require_rates(rates, "compare_rates")._layout
-    if group not in layout.groups:
+    if not among(group, layout.groups):
         raise DataError(f"{unknown('group', group, layout.groups)} Estimate the rates with by={group!r}.")
     notes, others = list(rates.notes), [name for name in rates.keys if name != group]
     first, second = (

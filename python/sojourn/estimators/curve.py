@@ -128,7 +128,7 @@ class Curve(Result):
             statistic.keys, estimates.values, "nobody there has any weight at the start", sample.notes
         )
         self.clock, self._quantity, self._recipe, self._sample = window.clock, recipe.quantity, recipe, sample
-        self._statistic = statistic
+        self._statistic, self._personal_keys = statistic, window.times is None
         extra = pl.concat(
             [_counts(recipe, part, select(sample.weights, rows)) for rows, part in _parts(statistic)]
         )
@@ -153,10 +153,19 @@ class Curve(Result):
         )
 
     def _events(self) -> Floats:
-        parts = _parts(self._statistic)
-        return np.concatenate(
-            [_counts(self._recipe, part, select(self._sample.sizes, rows))["events"] for rows, part in parts]
-        )
+        """The probabilities of the states sum to one, so each shows the rarest move at its time."""
+        found = []
+        for rows, part in _parts(self._statistic):
+            events = (
+                _counts(self._recipe, part, select(self._sample.sizes, rows))["events"]
+                .to_numpy()
+                .reshape(-1, part.shown)
+            )
+            if self._scale == "logit":
+                rarest = np.where(events > 0, events, events.max(axis=1, keepdims=True)).min(axis=1)
+                events = np.repeat(rarest[:, None], part.shown, axis=1)
+            found.append(events.ravel())
+        return np.concatenate(found)
 
     @cached_property
     def _whole(self) -> tuple[Domains, Estimates]:

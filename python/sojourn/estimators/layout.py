@@ -33,6 +33,8 @@ def read_table(
 ) -> tuple[pl.DataFrame, Layout]:
     """The keys of a table of cells. Columns that are neither keys nor among `values` are groups."""
     rows = Rows()
+    if not isinstance(ends, Mapping | None):
+        raise DataError("ends= must map a clock to the end of its last interval, as in {'age': 100}.")
     frame = _with_ends(frame, ends or {}, values)
     clocks = [name for name in frame.columns if f"{name}_end" in frame.columns]
     bounds = [f"{clock}{end}" for clock in clocks for end in ("", "_end")]

@@ -12,7 +12,7 @@ from sojourn.data import times
 from sojourn.data.frames import describe, encode_rows
 from sojourn.data.spells import FROZEN
 from sojourn.data.states import initial_shares, root
-from sojourn.errors import DataError, listing, unknown
+from sojourn.errors import DataError, among, listing, unknown
 from sojourn.estimators.grid import MOST_CELLS, on_calendar
 from sojourn.estimators.layout import Layout
 
@@ -187,7 +187,7 @@ class Model:
 def _main_clock(layout: Layout, clock: str | None) -> str:
     running = list(dict.fromkeys(name.removesuffix(FROZEN) for name in layout.clocks if name != "duration"))
     if clock is not None:
-        if clock not in (running or ["time"]):
+        if not among(clock, running or ["time"]):
             raise unknown("clock along which these rates can run called", clock, running or ["time"])
         return clock
     if len(running) > 1:

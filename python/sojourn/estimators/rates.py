@@ -210,4 +210,5 @@ def require_rates(value: object, estimator: str) -> Rates:
         raise DataError(
             f"{estimator} takes the result of sj.rates or sj.Rates.from_table, not {type(value).__name__}."
         )
+    value._whole_estimates  # noqa: B018
     return value

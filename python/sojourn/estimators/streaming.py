@@ -60,11 +60,12 @@ class _Job:
     known: Known
     groups: Levels
     clusters: Levels
+    dated: bool
 
     def load(self, offset: int, rows: pl.DataFrame) -> _Part:
         with partitions.located(offset, rows.height):
             spells = partitions.spells_of(rows, offset, self.roles, self.known)
-            source = Source.of(spells)
+            source, spells.dated = Source.of(spells), spells.dated or self.dated
             counts = counts_of(source, self.counts, spells.notes)
             weightings = [np.ones(rows.height) if counts is None else counts]
             if self.weights is not None:
@@ -82,9 +83,23 @@ class _Job:
             )
 
 
-def _on_part(job: _Job, work: Callable[[_Job, _Part], T], part: lazy.Part) -> T | None:
-    offset, rows = part()
-    return work(job, job.load(offset, rows)) if rows.height else None
+def _on_part(job: _Job, work: Callable[[_Job, _Part], T], read: lazy.Part) -> tuple[Floats, T] | None:
+    """The work on a part, and some sums by which to tell that a later pass saw the same rows."""
+    offset, rows = read()
+    if not rows.height:
+        return None
+    part = job.load(offset, rows)
+    grid, origins = part.grid, part.spells._origins.values()
+    seen = (
+        grid.exit - grid.entry,
+        grid.outcome,
+        grid.state,
+        0 if grid.group is None else grid.group,
+        *map(np.abs, origins),
+    )
+    return np.array([part.cluster.sum(), *(np.sum(part.weightings[0] * values) for values in seen)]), work(
+        job, part
+    )
 
 
 def _sums(job: _Job, part: _Part) -> tuple[Floats, Floats, list[str], bool, set[str]]:
@@ -150,10 +165,9 @@ class Stream:
         self.frame, self.grid, self.executor = narrow.frame, grid, executors.checked(options.get("executor"))
         self.sliced = lazy.sliceable(self.frame)
 
-    def at_once(self) -> pl.DataFrame | None:
-        """The rows, if they make one part. Times that are text must be read together, to settle their
-        form.
-        """
+    @cached_property
+    def _kinds(self) -> list[pl.DataType]:
+        """The types of the times."""
         clocks = self.roles["clocks"] if isinstance(self.roles["clocks"], Mapping) else {}
         causes = (
             self.roles["event_at"]
@@ -165,10 +179,15 @@ class Stream:
             for r in (self.roles["entry"], self.roles["exit"], *clocks.values(), *causes.values())
             if isinstance(r, str | pl.Expr)
         ]
-        kinds = [
+        return [
             lazy.schema_of(self.frame.select(lazy.as_expr(role, self.frame))).dtypes()[0] for role in times
         ]
-        if not all(kind.is_numeric() or kind.is_temporal() for kind in kinds):
+
+    def at_once(self) -> pl.DataFrame | None:
+        """The rows, if they make one part. Times that are text must be read together, to settle their
+        form.
+        """
+        if not all(kind.is_numeric() or kind.is_temporal() for kind in self._kinds):
             return lazy.collected(self.frame)
         rows = lazy.collected(self.frame.head(1 if self.sliced and self.executor else lazy.PART + 1))
         return rows if rows.height <= (0 if self.sliced and self.executor else lazy.PART) else None
@@ -188,6 +207,7 @@ class Stream:
             Known.of(self.frame, self.roles),
             groups,
             clusters,
+            any(kind in (pl.Date, pl.Datetime) for kind in self._kinds),
         )
 
     def _each(self, work: Callable[[_Job, _Part], T]) -> Iterator[T]:
@@ -196,7 +216,14 @@ class Stream:
         found = executors.in_order(
             partial(_on_part, self.job, work), pieces, self.executor, 256 if self.sliced else 4
         )
-        return (result for result in found if result is not None)
+        total = np.zeros(1)
+        for sums, result in filter(None, found):
+            total = total + sums
+            yield result
+        if not np.allclose(total, vars(self).setdefault("_first_pass", total), 1e-10, 0):
+            raise DataError(
+                "The data have changed since the rates were estimated from them. Estimate them again."
+            )
 
     def rates(self) -> tuple[pl.DataFrame, Estimates, list[str], Layout, Totals]:
         level = number("level", self.options.get("level", 0.95), 0, 1)

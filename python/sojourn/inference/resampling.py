@@ -203,6 +203,7 @@ class ReplicateWeights(Resampling):
 
     def __post_init__(self) -> None:
         choose("method", self.method, (None, "bootstrap", "jackknife", "brr", "fay"))
+        choose("multipliers", self.multipliers, (False, True))
         choose("centre", self.centre, ("full", "mean"))
         if (self.scale is None) == (self.method is None):
             raise DataError(

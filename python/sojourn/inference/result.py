@@ -42,7 +42,10 @@ class Result:
     """
 
     assumptions: tuple[str, ...] = ()
-    _suppressed = False
+    _suppressed: tuple[Any, int] | None = None
+    """For a copy from `suppress`: the original, and the limit."""
+    _personal_keys = False
+    """Whether the keys themselves, such as exact times, tell of single persons."""
     _counted: Floats | None = None
     """The sampled events behind each row, where the table does not have them."""
     _tables: ClassVar[Mapping[str, str]] = {}
@@ -107,14 +110,20 @@ class Result:
         published elsewhere, and a result that counts no events has no row to hide.
         """
         whole("least", least, 1)
+        if self._suppressed:
+            return self._suppressed[0].suppress(max(least, self._suppressed[1]))  # type: ignore[no-any-return]
         copied, events = copy.copy(self), self._events()
-        copied.notes, copied._suppressed = [suppression.discreet(note, least) for note in self.notes], True
+        copied.notes, copied._suppressed = (
+            [suppression.discreet(note, least) for note in self.notes],
+            (self, least),
+        )
         hidden = (
             pl.Series((events > 0) & (events < least))
             if events is not None
             else pl.repeat(False, self.table.height, eager=True)
         )
         copied.table = suppression.blanked(self.table, self.keys, hidden)
+        copied.table = copied.table.filter(~hidden) if self._personal_keys else copied.table
         for name, table in self.tables.items():
             personal = "row" in table.columns
             vars(copied)[name] = (
@@ -132,6 +141,14 @@ class Result:
         )
         return copied
 
+    @property
+    def _whole_estimates(self) -> Estimates:
+        if self._suppressed:
+            raise DataError(
+                "A suppressed result is for publishing. Derive from the original, and suppress last."
+            )
+        return self._estimates
+
     def _cell_keys(self) -> Sequence[str]:
         """The keys that say which events a row rests on."""
         return self.keys
@@ -145,7 +162,7 @@ class Result:
 
     def vcov(self) -> Floats:
         """The covariance matrix, in the order of the table."""
-        return self._estimates.vcov()
+        return self._whole_estimates.vcov()
 
     def contrast(self, coefficients: Contrasts, *, ratio: bool = False) -> "Result":
         """Linear combinations of the estimates, each with a test against zero.
@@ -157,7 +174,9 @@ class Result:
         the ratio of M to F, tested against 1.
         """
         names, along = contrasts.read(coefficients, self.table, self.keys)
-        linear = (contrasts.logarithms(self._estimates) if ratio else self._estimates).combine(along)
+        linear = (contrasts.logarithms(self._whole_estimates) if ratio else self._whole_estimates).combine(
+            along
+        )
         estimates, notes = contrasts.exponentials(linear) if ratio else linear, list(self.notes)
         keys = pl.DataFrame({"contrast": names})
         note_undefined(
@@ -172,7 +191,12 @@ class Result:
             scale="log" if ratio else "identity",
             extra=tests,
         )
-        return self._handing_on(result, along)
+        if self._handing_on(result, along)._counted is not None:
+            # A contrast with a large cell would give away a small one.
+            own = np.nan_to_num(np.asarray(self._events()))
+            parts = np.split(own[along.indices], along.indptr[1:-1])
+            result._counted = np.array([min(part[part > 0], default=0.0) for part in parts])
+        return result
 
     def combine(
         self, coefficients: Any, keys: pl.DataFrame, *, title: str, scale: Scale = "identity"
@@ -188,7 +212,7 @@ class Result:
             raise DataError(
                 f"The coefficients must be finite, in {keys.height} rows by {self.table.height} columns."
             )
-        estimates, notes = self._estimates.combine(combinations(along)), list(self.notes)
+        estimates, notes = self._whole_estimates.combine(combinations(along)), list(self.notes)
         note_undefined(keys, estimates.values, "it uses an estimate that is null", notes)
         return self._handing_on(Result(title, keys, estimates, notes, scale=scale), combinations(along))
 
@@ -204,7 +228,7 @@ class Result:
         is from the F distribution with ``denominator_df``.
         """
         return contrasts.wald(
-            self._estimates.combine(contrasts.read(coefficients, self.table, self.keys)[1]), null
+            self._whole_estimates.combine(contrasts.read(coefficients, self.table, self.keys)[1]), null
         )
 
     def bands(self, along: str | None = None) -> pl.DataFrame:
@@ -223,7 +247,7 @@ class Result:
             name for name in self.keys if along and name not in (along, f"{along}_end")
         )
         curve = encode_rows(others)[0] if others.width else np.zeros(self.table.height, np.uint32)
-        value = self._estimates.values
+        value = self._whole_estimates.values
         slope, transform = {
             "identity": (np.ones(len(value)), np.asarray),
             "log": (value, np.log),

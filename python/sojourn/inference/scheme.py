@@ -59,6 +59,8 @@ class WeightingScheme(ABC):
 
     assumptions: ClassVar[tuple[str, ...]] = ()
     """What the weights take for granted, in plain words, for the report."""
+    reads: ClassVar[tuple[str, ...]] = ()
+    """Columns that a scheme uses though none of its fields names them, so that a lazy query keeps them."""
 
     @abstractmethod
     def prepare(self, frame: pl.DataFrame) -> Weighting:

@@ -29,6 +29,9 @@ def discreet(note: str, least: int) -> str:
     >>> discreet("Dropped 4 spells (ids 1, 2, 3, 4) of zero length, with 12 events.", 5)
     'Dropped fewer than 5 spells of zero length, with 12 events.'
     """
+    note = re.sub(
+        r"(?<=' in )\d+(?![\d,]\d)", lambda m: f"fewer than {least}" if int(m[0]) < least else m[0], note
+    )
     return _COUNTED.sub(
         lambda m: f"fewer than {least} {m[2]}s" if 0 < int(m[1]) < least else m[0], _NAMED.sub("", note)
     )

@@ -123,6 +123,7 @@ def misclassification(
     [0.9, 0.1]
     """
     choose("interval", interval, ("profile", "logit"))
+    choose("ordered", ordered, (False, True))
     frame = as_frame(data)
     sample, series, parts = (
         Sample(frame, options),

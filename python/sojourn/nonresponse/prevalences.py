@@ -11,7 +11,7 @@ import polars as pl
 from sojourn.arrays import Floats, Index, select
 from sojourn.data.formula import Covariates, Terms
 from sojourn.data.frames import Role, Rows, Table, as_frame, column, numbers_or_truths
-from sojourn.errors import DataError, choose, number
+from sojourn.errors import DataError, among, choose, number
 from sojourn.inference.assumptions import SELECTION, assumes
 from sojourn.inference.likelihood import Standardised
 from sojourn.inference.sample import Options, Sample
@@ -217,7 +217,7 @@ def prevalence(
         all the missing non-cases, and -inf cases. "estimate" fits it, which rests on the outcome's model
         having something that the response's has not.
     """
-    if not (isinstance(psi, str) and psi == "estimate") and psi not in (np.inf, -np.inf):
+    if not among(psi, ["estimate"]) and not (isinstance(psi, float) and np.isinf(psi)):
         number('psi (a number, or "estimate")', psi, -700, 700)
     frame, fixed = as_frame(data), None if isinstance(psi, str) else float(psi)
     sample, series = Sample(frame, options), column(frame, outcome, "outcome")

@@ -68,6 +68,7 @@ def selection_model(
         boundary.
     """
     choose("interval", interval, ("profile", "logit"))
+    choose("ordered", ordered, (False, True))
     frame = as_frame(data)
     sample, series, parts = (
         Sample(frame, options),

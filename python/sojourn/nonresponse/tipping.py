@@ -104,6 +104,8 @@ def sensitivity(
         With spells: as in `adjust`.
     """
     values = _grid(grid)
+    if then is not None and not callable(then):
+        raise DataError("then= must be a function from rates to a result.")
     if isinstance(analysis, Spells):
         adjuster = Adjuster(respondents(analysis, responded), breaks, state_breaks, closed, method, options)
 

@@ -124,6 +124,8 @@ def _fill(book: Any, name: str, table: pl.DataFrame) -> None:
         sheet.write_string(0, place, series.name, bold)
         for row, value in enumerate(series, 1):
             value = _plain(value) if isinstance(value, float) else value
+            # A workbook has no dates before 1900.
+            value = str(value) if getattr(value, "year", 1900) < 1900 else value
             if value is not None:
                 (sheet.write_string if isinstance(value, str) else sheet.write)(row, place, value)
     sheet.freeze_panes(1, 0)

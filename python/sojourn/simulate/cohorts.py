@@ -69,6 +69,8 @@ def prevalent_cohort(
         With ``id, z, origin, illness, exit, died, recruitment``.
     """
     n, rng = whole("n", n, 1), np.random.default_rng(whole("seed", seed, 0, 2**64 - 1))
+    if not isinstance(origins, PiecewiseUniform):
+        raise DataError("origins= must be a sj.PiecewiseUniform(...).")
     breaks = times.breaks(origins.breaks, False, "The breaks of origins=").positions
     masses = np.diff(breaks) * (1.0 if origins.heights is None else np.asarray(origins.heights, float))
     z, origin = (
@@ -91,10 +93,10 @@ def prevalent_cohort(
     death = origin + np.where(
         ill < dead, ill + _draw(rng, np.exp(eta), death_rates, death_breaks, "death"), dead
     )
-    first, last = (
-        number("recruitment", t)
-        for t in (recruitment if isinstance(recruitment, tuple | list) else (recruitment, recruitment))
+    pair = (
+        recruitment if isinstance(recruitment, tuple | list) and len(recruitment) == 2 else [recruitment] * 2
     )
+    first, last = sorted(number("recruitment", t) for t in pair)
     recruited = rng.uniform(first, last, n)
     end = np.maximum(recruited, origin) + ratio(
         rng.exponential(size=n), max(number("drop_out", drop_out), 0), np.inf

@@ -275,6 +275,7 @@ class Archived(WeightingScheme):
     """
 
     assumptions = ("The archived weights undo the nonresponse.",)
+    reads = (CELL, CELL_WEIGHT)
 
     item: Roles
 

@@ -8,6 +8,7 @@ import polars as pl
 from sojourn.arrays import Floats
 from sojourn.data.frames import Role
 from sojourn.data.source import Data
+from sojourn.errors import DataError
 from sojourn.inference.estimates import Estimates
 from sojourn.inference.result import Result
 from sojourn.inference.sample import Sample
@@ -39,11 +40,12 @@ def diagnose(
     """
     sample = Sample(data, {"weights": weights, "counts": counts, "level": level})
     persons = sample.source.first_rows()
-    assert sample.sampling is not None
+    if sample.sampling is None:
+        raise DataError("weights= must be a column, an expression or a weighting scheme.")
     sizes = (np.ones(len(persons)) if sample.counts is None else sample.counts[persons]).astype(float)
     responds = sample.weights[persons] > 0
     values, size = sample.sampling[persons][responds], sizes[responds]
-    effective = (size @ values) ** 2 / (size @ values**2)
+    effective = (size @ (values / values.max())) ** 2 / (size @ (values / values.max()) ** 2)
     found = {"sampled": sizes.sum(), "respondents": size.sum(), "sum of weights": size @ values}
     spread = np.quantile(values, [0, 0.25, 0.5, 0.75, 1], weights=size, method="inverted_cdf")
     found |= dict(zip(("least", "lower quartile", "median", "upper quartile", "most"), spread, strict=True))

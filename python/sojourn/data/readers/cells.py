@@ -4,6 +4,7 @@ A column with any value that does not fit stays text, so that whatever uses it c
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import polars as pl
 
@@ -78,7 +79,7 @@ def typed(
     names = [name for name, dtype in cells.collect_schema().items() if dtype == pl.String]
     trimmed = pl.col(pl.String).str.strip_chars()
     cells = cells.with_columns(pl.when(~trimmed.is_in(blanks)).then(trimmed))
-    cells = cells.filter(pl.any_horizontal(pl.all().is_not_null()))
+    cells = cells.filter(pl.any_horizontal(pl.col(pl.String).is_not_null()))
     facts = _ask(cells, names, _first_questions)
     chosen = _numbers(cells, names, facts, decimal, usual_decimal)
     chosen |= {
@@ -222,3 +223,11 @@ def _iso(text: pl.Expr) -> pl.Expr:
 
 def _moments(text: pl.Expr, order: str) -> pl.Expr:
     return pl.coalesce(as_moments(text, form) for form in (order, *UNAMBIGUOUS))
+
+
+@dataclass(frozen=True)
+class Cells:
+    """A file as text, and the way to give it types, which must be done once for files that go together."""
+
+    frame: pl.LazyFrame
+    typing: Callable[[pl.LazyFrame], pl.LazyFrame]

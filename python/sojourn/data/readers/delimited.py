@@ -5,6 +5,7 @@ import io
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -12,7 +13,7 @@ import numpy as np
 import polars as pl
 
 from sojourn.data.readers.base import Reader, log
-from sojourn.data.readers.cells import MOST_COLUMNS, column_names, header_row, typed
+from sojourn.data.readers.cells import MOST_COLUMNS, Cells, column_names, header_row, typed
 from sojourn.data.readers.decoding import CHUNK, decoded
 from sojourn.errors import DataError, choose, count, whole
 
@@ -47,15 +48,16 @@ class Delimited(Reader):
         short_rows: str = "error",
     ) -> pl.LazyFrame:
         """Everything is detected unless it is given; docs/files.md describes the options."""
-        return self._typed(path, False, separator, decimal, encoding, skip, missing, dates, short_rows)
+        cells = self.untyped(path, separator, decimal, encoding, skip, missing, dates, short_rows)
+        return cells.typing(cells.frame)
 
     def read(self, path: Path, **options: Any) -> pl.DataFrame:
-        return self._typed(path, True, **options).collect()
+        cells = self.untyped(path, **options)
+        return cells.typing(cells.frame.collect().lazy()).collect()
 
-    def _typed(
+    def untyped(
         self,
         path: Path,
-        in_memory: bool,
         separator: str | None = None,
         decimal: str | None = None,
         encoding: str | None = None,
@@ -63,10 +65,11 @@ class Delimited(Reader):
         missing: Sequence[str] | None = None,
         dates: str | None = None,
         short_rows: str = "error",
-    ) -> pl.LazyFrame:
-        cells, usual_decimal = self.cells(path, separator, encoding, skip, short_rows)
-        cells = cells.collect().lazy() if in_memory else cells
-        return typed(cells, decimal=decimal, dates=dates, missing=missing, usual_decimal=usual_decimal)
+    ) -> Cells:
+        frame, usual = self.cells(path, separator, encoding, skip, short_rows)
+        return Cells(
+            frame, partial(typed, decimal=decimal, dates=dates, missing=missing, usual_decimal=usual)
+        )
 
     def cells(
         self, path: Path, separator: str | None, encoding: str | None, skip: int | None, short_rows: str

@@ -8,8 +8,29 @@ from typing import Any
 import polars as pl
 
 from sojourn.data.readers.base import Reader, log
-from sojourn.data.readers.cells import column_names, header_row, typed
+from sojourn.data.readers.cells import Cells, column_names, header_row, typed
 from sojourn.errors import DataError, listing, unknown, whole
+
+_TEXT = pl.col(pl.String)
+_WRITTEN = (
+    pl.when(_TEXT.str.contains(r"^-?\d+e-00\d+$"))
+    .then(_TEXT.cast(pl.Float64, strict=False).cast(pl.String))
+    .otherwise(_TEXT)
+)
+"""The usual form of the numbers that `_unmarked` wrote, for a column that stays text."""
+
+
+def _unmarked(values: pl.Series) -> pl.Expr:
+    """Fractions with no decimal mark, as 1234e-003, so that they mean the same whichever the text cells
+    use.
+    """
+    parts = (
+        pl.lit(values.cast(pl.String))
+        .str.extract_groups(r"(?<whole>-?\d+)\.?(?<rest>\d*)(?:e(?<power>-\d+))?")
+        .struct
+    )
+    places = parts["rest"].str.len_bytes().cast(pl.Int32) - parts["power"].cast(pl.Int32).fill_null(0)
+    return pl.concat_str(parts["whole"], parts["rest"], pl.lit("e-00"), places)
 
 
 class Excel(Reader):
@@ -28,6 +49,18 @@ class Excel(Reader):
         dates: str | None = None,
     ) -> pl.LazyFrame:
         """Cells are typed as those of a text file are, so numbers and dates that were kept as text count."""
+        cells = self.untyped(path, sheet, skip, decimal, missing, dates)
+        return cells.typing(cells.frame)
+
+    def untyped(
+        self,
+        path: Path,
+        sheet: str | None = None,
+        skip: int | None = None,
+        decimal: str | None = None,
+        missing: Sequence[str] | None = None,
+        dates: str | None = None,
+    ) -> Cells:
         import fastexcel
 
         try:
@@ -42,12 +75,14 @@ class Excel(Reader):
             log.warning(f"Skipped what is above the header: {listing(map(repr, above), 3)}.")
         cells = cells.slice(first)
         cells = cells.select(series for series in cells if series.count())
-        body = cells.slice(1).rename(dict(zip(cells.columns, column_names(cells.row(0)), strict=True)))
-        if decimal == ",":
-            # What the workbook holds as a number has a point, whatever its text cells have.
-            body = body.with_columns(pl.all().str.replace("^\x00(.*)\\.", "$1,"))
-        body = body.rename(lambda name: name.lstrip("\x00")).with_columns(pl.all().str.strip_prefix("\x00"))
-        return typed(body.lazy(), decimal=decimal, dates=dates, missing=missing, usual_decimal=None)
+        names = column_names(cells.head(1).select(_WRITTEN).row(0))
+
+        def typing(text: pl.LazyFrame) -> pl.LazyFrame:
+            return typed(
+                text, decimal=decimal, dates=dates, missing=missing, usual_decimal=None
+            ).with_columns(_WRITTEN)
+
+        return Cells(cells.slice(1).rename(dict(zip(cells.columns, names, strict=True))).lazy(), typing)
 
 
 def _first_with_data(book: Any, sheet: str | None, skip: int | None) -> pl.DataFrame:
@@ -64,19 +99,17 @@ def _first_with_data(book: Any, sheet: str | None, skip: int | None) -> pl.DataF
 
 
 def _cells(book: Any, name: str, skip: int | None) -> pl.DataFrame:
-    """Every cell as text. A number that has decimals keeps all its digits, and is marked by a null
-    character.
-    """
+    """Every cell as text."""
     place = {"header_row": None, "skip_rows": None if skip is None else whole("skip", skip, 0)}
     if book.load_sheet(name, header_row=None, n_rows=0).total_height <= (skip or 0):
         return pl.DataFrame()
     batch, errors = book.load_sheet(name, dtypes="string", **place).to_arrow_with_errors()
     texts, values = pl.DataFrame(batch), book.load_sheet(name, dtypes="float", **place).to_polars()
-    columns = []
-    for text, value in zip(texts, values, strict=True):
+    # Only a cell that holds a number or a truth value can be read as one of the latter.
+    kinds, columns = book.load_sheet(name, dtypes="boolean", **place).to_polars(), []
+    for text, value, truth in zip(texts, values, kinds, strict=True):
         # As text a number is rounded to nine decimals.
-        exact = (value != value.round()) & text.str.contains(r"^-?\d+(\.\d+)?$")
-        exact = pl.when(exact).then("\x00" + value.cast(pl.String)).otherwise(text)
+        exact = pl.when((value != value.round()) & truth.is_not_null()).then(_unmarked(value)).otherwise(text)
         columns.append(pl.select(exact.str.strip_suffix(" 00:00:00").alias(text.name)).to_series())
     for error in errors.errors if errors else ():
         # A formula's error is no missing value: it stays as text, so that whatever uses it names it.

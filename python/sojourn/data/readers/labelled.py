@@ -13,9 +13,12 @@ from sojourn.data.readers.base import Reader, log
 from sojourn.errors import DataError, choose, count, listing
 
 _1960, _1582 = dt.datetime(1960, 1, 1), dt.datetime(1582, 10, 14)
-_SAS_MOMENTS = r"DATETIME|DATEAMPM|MDYAMPM|DT(DATE|MONYY|YEAR|YYQC|WKDATX)|(B|E|IS)8601D[TNZ]|NLDATM|EURDFDT"
+_SAS_MOMENTS = (
+    r"DATETIME|DATEAMPM|MDYAMPM|DT(DATE|MONYY|YEAR|YYQC|WKDATX)|(B|E|IS)8601D[TNZ]|NLDATM[LMS]?|EURDFDT"
+)
 _SAS_DAYS = (
-    r"DATE|DDMMYY|MMDDYY|YYMM|MMYY|MONYY|YYMON|YYQ|YEAR|JULIAN|(B|E|IS)8601DA|WORDDAT|WEEKDAT|NLDATE|EURDF"
+    r"DATE|(DDMMYY|MMDDYY|YYMMDD|YYMM|MMYY|YYQR?)[BCDNPS]?|MONYY|YYMON|YEAR|JULIAN|(B|E|IS)8601DA"
+    r"|(WORD|WEEK)DAT[EX]|NLDATE[LMSW]?|EURDF(DD|DE|MY|WDX|WKX)"
 )
 Decode = Callable[[pl.Series, str], pl.Series]
 
@@ -51,9 +54,10 @@ def _spss_dates(values: pl.Series, form: str) -> pl.Series:
 
 
 def _sas_dates(values: pl.Series, form: str) -> pl.Series:
-    if re.match(_SAS_MOMENTS, form.upper()):
+    form = form.upper().rstrip("0123456789.")
+    if re.fullmatch(_SAS_MOMENTS, form):
         return _after(_1960, values, 1e3)
-    return _after(_1960, values, 864e5).dt.date() if re.match(_SAS_DAYS, form.upper()) else values
+    return _after(_1960, values, 864e5).dt.date() if re.fullmatch(_SAS_DAYS, form) else values
 
 
 def _load(function: str, path: Path, **options: Any) -> tuple[Any, Any]:
@@ -118,7 +122,9 @@ def _frame(cells: Mapping[str, Any], meta: Any, decode: Decode, use_labels: bool
         named = {label(code): str(word) for code, word in meta.variable_value_labels.get(name, {}).items()}
         if not text:
             if meta.readstat_variable_types[name] == "float":
-                values = values.cast(pl.Float32).cast(pl.String).cast(pl.Float64)
+                values = values.zip_with(
+                    values == values.round(), values.cast(pl.Float32).cast(pl.String).cast(pl.Float64)
+                )
             values = decode(values, meta.original_variable_types.get(name) or "").alias(name)
         if values.dtype.is_float() and ((values == values.round()) & (values.abs() < 2**53)).all():
             values = values.cast(pl.Int64)

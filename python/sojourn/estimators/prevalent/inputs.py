@@ -13,7 +13,7 @@ from sojourn.data.dates import Dates
 from sojourn.data.formula import Covariates, Matrix, Terms
 from sojourn.data.frames import Role, Rows, column, truths
 from sojourn.data.times import TimeReader, TimeRole, Times
-from sojourn.errors import DataError, number, unknown, warn
+from sojourn.errors import DataError, choose, number, unknown, warn
 
 TIME_TO_ILLNESS = "time_to_illness"
 HEALTHY, ILL, DEAD = 0, 1, 2
@@ -104,8 +104,11 @@ class Recruits:
     """
 
     def __init__(self, frame: pl.DataFrame, roles: Roles, notes: list[str]) -> None:
+        choose("time_to_illness", roles.time_to_illness, (False, True))
         names = Rows(
-            column(frame, roles.id or "id", "id") if roles.id is not None or "id" in frame.columns else None
+            column(frame, "id" if roles.id is None else roles.id, "id")
+            if roles.id is not None or "id" in frame.columns
+            else None
         )
         reader, self.roles = TimeReader(frame, names, roles.dates, notes), roles
         times = {
