@@ -19,7 +19,6 @@ import polars as pl
 import samples
 
 import sojourn as sj
-from sojourn.inference.display import as_text
 from sojourn.testing import example_frame, example_spells
 
 
@@ -70,7 +69,7 @@ def large_cox(days: bool) -> tuple[float, float]:
 
 
 def growth(name: str, rows: int) -> tuple[float, int]:
-    """The best of three times, and the peak memory beyond that of the warmed-up process, with the input's."""
+    """The best of two times, and the peak memory beyond that of the warmed-up process, with the input's."""
     entry, rng = sj.registry.estimators()[name], np.random.default_rng(1)
 
     def run(frame: pl.DataFrame) -> None:
@@ -83,7 +82,7 @@ def growth(name: str, rows: int) -> tuple[float, int]:
         id=np.arange(rows),
         x=pl.col("x") + rng.normal(size=rows) / 9,
     )
-    runs = [measured(lambda: run(frame)) for _ in range(3)]
+    runs = [measured(lambda: run(frame)) for _ in range(2)]
     return min(seconds for seconds, _, _ in runs), runs[0][1] - before
 
 
@@ -99,7 +98,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["import", "stream", "cox", "growth"])
     parser.add_argument("--millions", type=int, default=100, help="of spells to stream")
-    parser.add_argument("--rows", type=int, default=50_000, help="the smaller size, for growth")
+    parser.add_argument("--rows", type=int, default=20_000, help="the smaller size, for growth")
+    parser.add_argument("--only", default="", help="the estimators whose names hold this")
     given = parser.parse_args()
     if "import" in given.parts:
         print(f"import sojourn, after Polars and NumPy: {1000 * import_time():.0f} ms", flush=True)
@@ -121,19 +121,10 @@ def main() -> None:
         )
     if "growth" in given.parts:
         names = [name for name, entry in sj.registry.estimators().items() if entry.takes_options]
-        found: list[Any] = [
-            (name, *apart(growth, name, given.rows), *apart(growth, name, 10 * given.rows)) for name in names
-        ]
-        table = [(name, a, c, c / a, d / 1e6, d / b) for name, a, b, c, d in found]
-        print(
-            as_text(
-                pl.DataFrame(
-                    table,
-                    ["estimator", "seconds", "at ten times", "time ratio", "MB there", "memory ratio"],
-                    orient="row",
-                )
-            )
-        )
+        print(f"From {given.rows:,} rows to ten times as many: seconds, their ratio, and that of memory")
+        for name in (name for name in names if given.only in name):
+            (a, b), (c, d) = (apart(growth, name, rows) for rows in (given.rows, 10 * given.rows))
+            print(f"{name:34}{a:8.3f}{c:8.3f}{c / a:6.1f}{d / b:6.1f}", flush=True)
 
 
 if __name__ == "__main__":

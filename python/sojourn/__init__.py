@@ -1,11 +1,13 @@
 """Rates, life tables and their uncertainty from event histories that are incomplete or selected."""
 
-from sojourn import expr, nonresponse, registry, simulate, weights
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+from sojourn import expr, registry
 from sojourn._core import __version__
 from sojourn.data.readers.base import Reader
 from sojourn.data.spells import Spells
 from sojourn.errors import DataError, FitError, SojournWarning
-from sojourn.estimators import incidence
 from sojourn.estimators.compare import Comparison, compare_rates
 from sojourn.estimators.cox import CoxModel, cox
 from sojourn.estimators.curve import Curve
@@ -28,6 +30,21 @@ from sojourn.inference.scheme import Weighting, WeightingScheme
 from sojourn.inference.statistic import Statistic
 from sojourn.namespace import Namespace
 from sojourn.present.writing import write
+
+if _TYPE_CHECKING:
+    from sojourn import nonresponse, simulate, weights
+    from sojourn.estimators import incidence
+else:
+
+    def __getattr__(name: str) -> object:
+        """The larger subpackages are imported when they are first used, which keeps this import quick."""
+        if name not in ("incidence", "nonresponse", "simulate", "weights"):
+            raise AttributeError(f"module 'sojourn' has no attribute {name!r}")
+        return _import_module(f"sojourn.{'estimators.' * (name == 'incidence')}{name}")
+
+    def __dir__() -> list[str]:
+        return __all__
+
 
 __all__ = [
     "Bootstrap",

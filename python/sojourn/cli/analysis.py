@@ -29,7 +29,7 @@ def estimator(name: object) -> sj.Estimator:
 
 def _chosen(setting: Mapping[str, Any], key: str, choices: Mapping[str, Any], option: str) -> Any:
     """An object from a table in which one key says which kind it is."""
-    if not isinstance(kind := setting.get(key), str) or kind not in choices:
+    if (kind := str(setting.get(key)).replace("-", "_")) not in choices:
         raise DataError(f"{option}: {unknown(key, kind, choices)}")
     return call(
         choices[kind], {name: value for name, value in setting.items() if name != key}, f"The {kind} {option}"

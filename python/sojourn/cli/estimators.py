@@ -102,6 +102,13 @@ def command(name: str, entry: sj.Estimator) -> Callable[..., None]:
             study, shared, wanted = study_of(file, sections), shared_of(sections), sections.pop("output", {})
             if "suppress" in wanted:
                 wanted["suppress"] = convert(wanted["suppress"], Accepts.of(int))
+            if sections.get("design", {}).keys() == {"strata"} and any(
+                flag.name == "use-strata" for flag in every
+            ):
+                said.note(
+                    "--strata names the strata of a sampling design. To stratify the model itself, use "
+                    "--use-strata."
+                )
             output = Output(**wanted)
             output.check([name], study.inputs, study.data.get("format"))
             with executor_at(sections.pop("cluster", {}).get("scheduler")) as study.executor:

@@ -201,12 +201,20 @@ def own_flags(entry: sj.Estimator, section: str, taken: Sequence[Flag]) -> list[
     return flags
 
 
+def _namesakes(flags: Sequence[Flag], names: Sequence[str]) -> str:
+    found = [name for name in names if any(flag.name == f"use-{name}" for flag in flags)]
+    return "".join(f" The estimator's own {name} is chosen with --use-{name}." for name in found)
+
+
 def settings(flags: Sequence[Flag], given: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
     """The flags that were given, by section."""
     sections: dict[str, dict[str, Any]] = {}
     for flag in flags:
         if (value := given.get(flag.variable)) is not None:
-            found = flag.value(value)
+            try:
+                found = flag.value(value)
+            except sj.DataError as error:
+                raise sj.DataError(f"{error}{_namesakes(flags, [flag.name])}") from error
             sections.setdefault(flag.section, {}).update(
                 found if flag.key == "others" and isinstance(found, dict) else {flag.key: found}
             )
@@ -215,6 +223,8 @@ def settings(flags: Sequence[Flag], given: Mapping[str, Any]) -> dict[str, dict[
 
 def in_flags(message: str, flags: Sequence[Flag]) -> str:
     """A message from the library, with its keywords written as flags."""
+    if message.startswith("Say how spells end"):
+        message, flags = message + _namesakes(flags, ["state", "to"]), SPELLS
     names = {flag.key: flag.name for flag in flags}
 
     def rewrite(match: re.Match[str]) -> str:

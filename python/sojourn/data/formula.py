@@ -172,6 +172,14 @@ def _parsed(text: str, known: set[str]) -> tuple[Any, list[str]]:
         raise DataError(
             "The formula is too large: it may have 10,000 characters, 14 signs * or ^, and powers up to 9."
         )
+    outer = re.sub(r"`[^`]*`", "x", text)
+    if "^" in re.sub(r"\)\s*\^", "", outer) or re.search(r"\w\s*\*\*", _outside_calls(outer)):
+        raise DataError(
+            f"In the formula {text!r}, write a power as I(x ** 2). (a + b) ** 2 is for interactions."
+        )
+    for call, advice in (("strata", "pass strata="), ("factor", "write C(x)"), ("cluster", "pass design=")):
+        if re.search(rf"\b{call}\(", outer):
+            raise DataError(f"A formula has no {call}(); {advice} instead.")
     try:
         formula = Formula(text)
     except (
@@ -193,9 +201,18 @@ def _parsed(text: str, known: set[str]) -> tuple[Any, list[str]]:
     return formula, list(dict.fromkeys(names))
 
 
+def _outside_calls(text: str) -> str:
+    """A formula without what its brackets hold."""
+    while (shorter := re.sub(r"\([^()]*\)", "#", text)) != text:
+        text = shorter
+    return text
+
+
 def _variables(code: str) -> list[str]:
     """The columns in a piece of Python, which is refused unless it is arithmetic on allowed functions."""
     quoted = re.findall(r"`([^`]*)`", code)
+    if "^" in re.sub(r"`[^`]*`", "", code):
+        raise DataError(f"In {code!r}, write a power as ** and not as ^.")
     refusal = DataError(
         f"{code!r} is not allowed in a formula. It may hold columns, numbers, arithmetic, comparisons and "
         f"the functions {listing(sorted(name for name in _FUNCTIONS if '.' not in name), 40)}."

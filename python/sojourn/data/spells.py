@@ -213,6 +213,12 @@ class Spells:
         end = reader.read(exit, "exit")
         if entry is None and (reader.dated or dates == "cmc"):
             raise DataError("The exit times are dates, so entry= is needed too.")
+        if entry is None and 1800 < np.fmin.reduce(end) <= np.fmax.reduce(end) < 2200:
+            warn(
+                self.notes,
+                "The exit times look like calendar years, but entry is 0. Give entry=, or entry=0 if that "
+                "is meant.",
+            )
         start = reader.read(0.0 if entry is None else entry, "entry")
         self._origins: dict[str, Floats] = {}
         for name, role in (clocks or {}).items():

@@ -42,6 +42,8 @@ class Prediction(Result):
 class CoxModel(Regression):
     """Log hazard ratios by ``term``, with each ``hazard_ratio`` and its test."""
 
+    _competing = False
+
     def __init__(self, data: HazardData, window: Window, statistic: Domains, offset: object) -> None:
         self._data, self._window, self._statistic, self._offset = data, window, statistic, offset
         self._models = [(rows, part) for rows, part in statistic.parts if isinstance(part, PartialLikelihood)]
@@ -126,7 +128,12 @@ class CoxModel(Regression):
             notes,
             scale=statistic.scale,
         )
-        result.clock, result._quantity = window.clock, quantity
+        result.clock, result._quantity, result.assumptions = window.clock, quantity, self.assumptions
+        if survival and self._competing:
+            result.notes.append(
+                "This survival is that of a world without the competing events. For the risk of one "
+                "cause, see aalen_johansen."
+            )
         return result
 
     def _profiles(
@@ -318,4 +325,8 @@ def cox(
         sizes = None if sample.counts is None else select(sample.own(sample.counts), rows)
         return PartialLikelihood(data.rows(rows), window.ends(rows), window.tolerance, ties == "efron", sizes)
 
-    return CoxModel(data, window, sample.split(index, data.within), offset)
+    result = CoxModel(data, window, sample.split(index, data.within), offset)
+    ended = select(spells.to, data.focus.rows) >= 0 if len(spells.transitions) > 1 else None
+    result._competing = ended is not None and bool((ended & (data.focus.events(data.focus.rows) == 0)).any())
+    result.title += f", on the clock {clock}"
+    return result

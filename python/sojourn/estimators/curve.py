@@ -341,5 +341,12 @@ def _note_follow_up(recipe: Recipe, statistic: Domains, sample: Sample) -> None:
             f"The risk set empties at {window.clock} {empty}{where} and fills again from {refilled}, so "
             "the curve after that is not reliable. Begin where enough are at risk, with start=.",
         )
+    if window.times is not None and window.times.positions[-1] < window.origin - window.tolerance:
+        first = axis.show(window.origin, window.calendar)
+        warn(
+            sample.notes,
+            f"All the times come before anyone enters, at {window.clock} {first}. For time since entry, "
+            'pass clock="duration".',
+        )
     if window.times is not None and ends and window.times.positions[-1] > min(ends) + window.tolerance:
         warn(sample.notes, _beyond(min(ends), window))

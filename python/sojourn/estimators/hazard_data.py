@@ -7,7 +7,7 @@ import polars as pl
 from sojourn.arrays import Codes, Floats, Index, select
 from sojourn.data.formula import Matrix, Terms
 from sojourn.data.frames import Role, columns, encode_rows, numbers_or_truths, select_rows
-from sojourn.data.spells import Spells
+from sojourn.data.spells import FROZEN, Spells
 from sojourn.errors import DataError
 from sojourn.estimators.regression import among, covariates_of
 from sojourn.estimators.risk import Focus
@@ -27,6 +27,27 @@ class Rows:
     weights: Floats
 
 
+def _with_own_columns(spells: Spells, wanted: str) -> pl.DataFrame:
+    """The input, with ``state`` and the frozen clocks where a model names them and no column does."""
+    frame, own = spells._source, {}
+    if "state" in wanted:
+        own["state"] = pl.Series(spells.states, dtype=pl.Enum(spells.states)).gather(spells.state)
+    for clock in spells.clocks:
+        if (name := f"{clock}{FROZEN}") in wanted:
+            origin = spells.origin(clock)
+            own[name] = pl.Series(spells.began if origin is None else spells.began - origin)
+    for name in own.keys() - {column.casefold() for column in frame.columns}:
+        places = (
+            None
+            if spells._rows is None
+            else pl.repeat(None, frame.height, dtype=pl.Int64, eager=True).scatter(
+                spells._rows, pl.Series(range(len(spells)))
+            )
+        )
+        frame = frame.with_columns((own[name] if places is None else own[name].gather(places)).alias(name))
+    return frame
+
+
 class HazardData:
     def __init__(
         self,
@@ -38,12 +59,13 @@ class HazardData:
         offset: Role | None,
     ) -> None:
         self.sample, self.focus, source = sample, focus, sample.source
-        self.terms = Terms(covariates, source.frame, "covariates")
+        frame = _with_own_columns(spells, f"{covariates} {strata}")
+        self.terms = Terms(covariates, frame, "covariates")
         if not self.terms.intercept:
             raise DataError(
                 "The baseline hazard is the model's intercept, so the formula cannot leave it out."
             )
-        self.layers = [select_rows(series, source.rows) for series in columns(source.frame, strata, "strata")]
+        self.layers = [select_rows(series, source.rows) for series in columns(frame, strata, "strata")]
         shifts = [] if offset is None else [spells.column(offset, "offset")]
         self.offset = numbers_or_truths(shifts[0], "offset") if shifts else None
         self.within: Index | None

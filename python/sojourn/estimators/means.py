@@ -88,9 +88,20 @@ def mean(data: Table, column: Role, **options: Unpack[Options]) -> Result:
     if (sizes == 1).any():
         sample.notes.append("A mean of one unit has no standard error.")
         estimates = estimates.without_se(sizes == 1)
-    return Result(
+    result = Result(
         f"Mean of {series.name}", statistic.keys, estimates, sample.notes, extra=pl.DataFrame({"n": sizes})
     )
+    if ((values == 0) | (values == 1) | np.isnan(values)).all():
+        cases = _sizes(statistic.parts, sample.sizes * (values == 1))
+        result._counted = _rarer(np.column_stack([cases, sizes - cases]))
+        if ((result.table["lower"] < 0) | (result.table["upper"] > 1)).any():
+            result.notes.append("An interval reaches outside 0 to 1. Those of proportion do not.")
+    return result
+
+
+def _rarer(pairs: Floats) -> Floats:
+    """Of two complementary counts, the smaller that is not zero: either share gives it away."""
+    return np.asarray(np.where(pairs.min(axis=1) > 0, pairs.min(axis=1), pairs.max(axis=1)))
 
 
 @assumes(COMPLETE)
@@ -129,7 +140,7 @@ def proportion(data: Table, column: Role, **options: Unpack[Options]) -> Result:
         for rows, _ in statistic.parts
     ]
     extra = pl.DataFrame({"observed": np.concatenate(observed)})
-    return Result(
+    result = Result(
         f"Proportions of {series.name}",
         statistic.keys,
         estimates,
@@ -138,3 +149,5 @@ def proportion(data: Table, column: Role, **options: Unpack[Options]) -> Result:
         interval=interval,
         extra=extra,
     )
+    result._counted = np.repeat(_rarer(np.array(observed)), 2) if len(levels) == 2 else None
+    return result

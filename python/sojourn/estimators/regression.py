@@ -80,6 +80,9 @@ class Regression(Result):
                 pl.when(~pl.Series(separated)).then(pl.col("statistic", "p_value")).name.keep()
             )
         super().__init__(title, statistic.keys, estimates, notes, extra=extra)
+        for place, end in enumerate(("lower", "upper") if ratio else (), len(self.keys) + 5):
+            limit = pl.when(pl.col(str(ratio)).is_not_null()).then(pl.col(end).clip(None, 700).exp())
+            self.table.insert_column(place, self.table.select(limit.alias(f"{ratio}_{end}")).to_series())
         summary = pl.DataFrame(
             {
                 "rows": [len(m.weights) for m in models],

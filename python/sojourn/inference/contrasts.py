@@ -21,7 +21,15 @@ Contrasts: TypeAlias = Contrast | Sequence[Contrast] | Mapping[str, Contrast]
 
 
 def read(contrasts: object, table: pl.DataFrame, keys: Sequence[str]) -> tuple[list[str], Combinations]:
-    """The names of some contrasts, and their coefficients as columns."""
+    """The names of some contrasts, and their coefficients as columns. A category's name stands for its
+    terms.
+    """
+    if isinstance(contrasts, str) and "term" in keys:
+        contrasts = [
+            t
+            for t in table["term"].unique(maintain_order=True)
+            if t.startswith(f"{contrasts}[") and "]:" not in t
+        ] or contrasts
     if isinstance(contrasts, Mapping) and not all(isinstance(value, Real) for value in contrasts.values()):
         named = {str(name): contrast for name, contrast in contrasts.items()}
     elif isinstance(contrasts, list | tuple | np.ndarray) and not all(

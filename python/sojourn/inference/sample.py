@@ -76,7 +76,12 @@ class Sample:
 
     def __init__(self, data: Data, options: Mapping[str, Any]) -> None:
         for name in options.keys() - Options.__annotations__.keys():
-            raise TypeError(str(unknown("option", name, Options.__annotations__)))
+            advice = (
+                "It belongs in design=sj.Design(...)."
+                if name in ("strata", "psu", "fpc")
+                else "The estimator's own are in its help."
+            )
+            raise TypeError(f"{unknown('shared option', name, Options.__annotations__)} {advice}")
         self.source = source = Source.of(data)
         self.data = data if isinstance(data, Spells) else source.frame
         self.notes = list(source.notes)

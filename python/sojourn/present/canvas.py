@@ -105,7 +105,13 @@ def split(table: pl.DataFrame, keys: Sequence[str]) -> list[tuple[str, pl.DataFr
         if f"{key}_end" in row:
             return f"{name} {_text(value)}\u2013{_text(row[key + '_end'])}"
         if isinstance(value, str) and (key in ("state", "to", "term") or not value[:1].isdigit()):
-            return f"\u2192 {value}" if key == "to" else value
+            return (
+                f"\u2192 {value}"
+                if key == "to"
+                else f"state {value}"
+                if key == "state" and value.isdecimal()
+                else value
+            )
         return f"{name} {_text(value)}"
 
     def label(row: dict[str, Any]) -> str:

@@ -32,7 +32,7 @@ def draw_points(
         panel.set_xscale("log")
         low, high = panel.get_xlim()
         steps = (1, 1.5, 2, 3, 5, 7) if high < 12 * low else (1, 2, 5) if high < 1e3 * low else (1,)
-        panel.xaxis.set_major_locator(LogLocator(subs=steps) if high > 3 * low else MaxNLocator(6))
+        panel.xaxis.set_major_locator(LogLocator(subs=steps) if high > 4 * low else MaxNLocator(6))
         panel.xaxis.set(
             major_formatter=FuncFormatter(lambda value, _: f"{value:g}"), minor_formatter=NullFormatter()
         )
@@ -54,7 +54,10 @@ def plot_points(result: Result, table: pl.DataFrame, *, log: bool = False) -> Fi
     draw_points(
         panel,
         table,
-        [canvas.split(table[i], result.keys)[0][0] for i in range(table.height)],
+        [
+            canvas.split(table[i], [k for k in result.keys if table[k].n_unique() > 1] or result.keys)[0][0]
+            for i in range(table.height)
+        ],
         null,
         log or name is not None,
     )

@@ -83,7 +83,12 @@ def _glossary(result: Result) -> dict[str, str]:
     if "to" in result.keys and "state" in result.keys:
         words["state, to"] = "the move from one state to another"
     words["lower, upper"] = f"the {100 * result.level:g}% confidence interval"
-    return words | {name: text for name, text in _COLUMNS.items() if name in columns}
+    words |= {name: text for name, text in _COLUMNS.items() if name in columns}
+    return words | (
+        {"events": "the events since the time before, weighted if the sample is"}
+        if "at_risk" in columns
+        else {}
+    )
 
 
 def flat(settings: Mapping[str, Any], prefix: str = "") -> dict[str, str]:

@@ -62,7 +62,9 @@ def write(
 
     named = {results.title: results} if isinstance(results, Result) else results
     if not (isinstance(named, Mapping) and named and all(isinstance(r, Result) for r in named.values())):
-        raise DataError("write takes a Result, or a mapping from names to Results.")
+        raise DataError(
+            "write takes a Result, or a mapping from names to Results. A plain table has its own write_csv."
+        )
     named = {
         str(name): result if suppress is None else result.suppress(suppress) for name, result in named.items()
     }
