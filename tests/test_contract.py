@@ -1,4 +1,4 @@
-"""Every registered estimator keeps the contract; a new one joins this test by registering."""
+"""Every built-in estimator keeps the contract; a new one joins this test by registering."""
 
 import numpy as np
 import polars as pl
@@ -9,7 +9,7 @@ from sojourn.testing import check_estimator, example_frame
 from support import close
 
 
-@pytest.mark.parametrize("name", sj.registry.estimators())
+@pytest.mark.parametrize("name", sj.registry.plugins().filter(plugin="sojourn", kind="estimator")["name"])
 def test_registered_estimators_conform(name):
     check_estimator(sj.registry.estimators()[name])
 

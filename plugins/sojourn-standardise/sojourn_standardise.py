@@ -145,6 +145,11 @@ def incidence_ratios(rates: sj.Rates, *, reference: Table) -> sj.Result:
         A table, or its file: a ``rate`` for each value of some of the keys, such as ``age`` and ``sex``.
     """
     cells = _cells(rates, reference, "rate")[0]
+    if rates.variance not in ("model", "none"):
+        # The rates' covariance does not hold that of the exposure, on which the expected number depends.
+        raise sj.DataError(
+            'An incidence ratio has the Poisson variance alone. Estimate the rates with variance="model".'
+        )
     keys = [key for key in rates.keys if f"{key.removesuffix('_end')}_end" not in rates.keys]
     expected = pl.col("exposure") * pl.col("_value")
     result = _combined(

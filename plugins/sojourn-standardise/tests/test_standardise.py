@@ -5,6 +5,7 @@ from scipy.stats import chi2
 from sojourn_standardise import incidence_ratios, standardised_rates
 
 import sojourn as sj
+from sojourn.testing import check_estimator
 
 TABLE = pl.DataFrame(
     {"town": [*"aabb"], "age": [0, 50] * 2, "events": [4, 30, 0, 0], "exposure": [2000, 500, 100, 400]}
@@ -47,8 +48,18 @@ def test_a_weighted_group_without_events_has_an_upper_limit():
     spells = sj.Spells(
         pl.DataFrame({"g": [*"aabb"], "t": 5, "died": [1, 0, 0, 0], "w": 100}), exit="t", event="died"
     )
-    rates = sj.rates(spells, breaks={"time": [0, 9]}, by="g", weights="w")
+    options, reference = (
+        {"breaks": {"time": [0, 9]}, "by": "g", "weights": "w"},
+        pl.DataFrame({"time": [0], "rate": 0.1}),
+    )
+    with pytest.raises(sj.DataError, match="Poisson variance alone"):
+        incidence_ratios(sj.rates(spells, **options), reference=reference)
     with pytest.warns(sj.SojournWarning, match="wider cells"):
-        table = incidence_ratios(rates, reference=pl.DataFrame({"time": [0], "rate": 0.1})).table
+        standardised_rates(sj.rates(spells, **options), standard=pl.DataFrame({"time": [0], "population": 1}))
+    table = incidence_ratios(sj.rates(spells, **options, variance="model"), reference=reference).table
     assert table["upper"][1] == pytest.approx(-np.log(0.025))
     assert table.select("events", "observed", "expected").row(0) == (100, 1, 100)
+
+
+def test_standardised_rates_conform():
+    check_estimator(sj.registry.estimators()["standardised_rates"])

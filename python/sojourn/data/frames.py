@@ -239,6 +239,8 @@ def labels(series: pl.Series) -> pl.Series:
 
 def label(value: object) -> str:
     """One value, written as `labels` writes it."""
+    if isinstance(value, Iterable | pl.Expr) and not isinstance(value, str):
+        raise DataError(f"A single value is needed, not {value!r}.")
     return str(labels(pl.Series([value]))[0])
 
 

@@ -187,5 +187,5 @@ def show(position: float, calendar: bool) -> str:
     return (
         str(as_datetimes(np.array([position]))[0])
         if calendar and np.isfinite(position)
-        else f"{round(position, 7):.7g}"
+        else f"{round(position, 7) + 0.0:.7g}"
     )
