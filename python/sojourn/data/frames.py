@@ -22,6 +22,8 @@ Table: TypeAlias = pl.DataFrame | pl.LazyFrame | ArrowStream
 Role: TypeAlias = str | pl.Expr
 Roles: TypeAlias = Role | Sequence[Role]
 
+NAMED_ROWS = re.compile(r" \((?:id|row)s? [^)]*\)")
+"""The part of a message in which `Rows.name` lists ids or row numbers."""
 TRUTH = {"yes": 1, "y": 1, "true": 1, "t": 1, "no": 0, "n": 0, "false": 0, "f": 0}
 
 

@@ -11,13 +11,11 @@ import polars as pl
 
 from sojourn.arrays import Codes
 from sojourn.data import lazy, states
-from sojourn.data.frames import Rows, encode_rows
+from sojourn.data.frames import NAMED_ROWS, Rows, encode_rows
 from sojourn.data.source import representatives
 from sojourn.data.spells import Spells
 from sojourn.errors import DataError, count, muted, renumbered
 
-ROLES = ("exit", "entry", "event", "event_at", "state", "to", "id", "clocks")
-_NAMED = re.compile(r" \((?:id|row)s? [^)]*\)")
 _COUNTED = re.compile(r"\b(\d[\d,]*) (event|spell|row)s?\b")
 
 
@@ -69,7 +67,7 @@ class Known:
             frame, [roles[name] for name in ("event", "state", "to") if roles[name] is not None]
         )
         names, notes = (
-            [_name(roles[name]) for name in ("event", "state", "to") if roles[name] is not None],
+            [role_name(roles[name]) for name in ("event", "state", "to") if roles[name] is not None],
             list[str](),
         )
         columns = [pl.col(str(i)).alias(name) for i, name in enumerate(names)]
@@ -91,7 +89,7 @@ class Known:
         return None if self.outcomes is None else self.outcomes.take(self.levels.codes(rows))
 
 
-def _name(role: str | pl.Expr) -> str:
+def role_name(role: str | pl.Expr) -> str:
     return role if isinstance(role, str) else role.meta.output_name()
 
 
@@ -126,20 +124,20 @@ def merged(notes: Sequence[str]) -> list[str]:
     """
     kinds: dict[str, list[str]] = {}
     for note in notes:
-        kinds.setdefault(_COUNTED.sub(r"\2", _NAMED.sub("", note)), []).append(note)
+        kinds.setdefault(_COUNTED.sub(r"\2", NAMED_ROWS.sub("", note)), []).append(note)
 
     def total(alike: list[str]) -> str:
         sums = iter(
             np.sum(
                 [
-                    [int(n.replace(",", "")) for n, _ in _COUNTED.findall(_NAMED.sub("", note))]
+                    [int(n.replace(",", "")) for n, _ in _COUNTED.findall(NAMED_ROWS.sub("", note))]
                     for note in alike
                 ],
                 axis=0,
             )
         )
         text = _COUNTED.sub(lambda found: count(next(sums), found[2]), alike[0])
-        return _NAMED.sub(lambda found: re.sub(r"( and [\d,]+ more)?\)$", " and more)", found[0]), text)
+        return NAMED_ROWS.sub(lambda found: re.sub(r"( and [\d,]+ more)?\)$", " and more)", found[0]), text)
 
     return [alike[0] if len(alike) == 1 else total(alike) for alike in kinds.values()]
 

@@ -23,6 +23,8 @@ ZeroLength: TypeAlias = Literal["error", "drop"] | float
 Missing: TypeAlias = Literal["error", "drop"]
 
 FROZEN = "_at_entry"
+ROLES = ("exit", "entry", "event", "event_at", "state", "to", "id", "clocks")
+"""The arguments that name columns."""
 _RESERVED = ("time", "duration", "state", "to", "events", "exposure", "estimate", "se", "lower", "upper")
 
 
@@ -114,7 +116,7 @@ class Spells:
         if censored is not None and event_at is not None:
             raise DataError("censored= goes with to= or event=; with event_at=, a null time is censoring.")
         if isinstance(data, pl.LazyFrame):
-            for name in ("exit", "entry", "event", "event_at", "state", "to", "id", "clocks"):
+            for name in ROLES:
                 Narrowed(data).role(roles[name], name)
             self._deferred = data, roles
             return

@@ -14,7 +14,7 @@ from sojourn.data import lazy, partitions
 from sojourn.data.frames import amounts, columns
 from sojourn.data.partitions import Known, Levels
 from sojourn.data.source import Source
-from sojourn.data.spells import Spells
+from sojourn.data.spells import ROLES, Spells
 from sojourn.errors import DataError, number, warn
 from sojourn.estimators.grid import Grid
 from sojourn.estimators.layout import Layout
@@ -153,9 +153,7 @@ class Stream:
     ) -> None:
         assert spells._deferred is not None
         narrow, given = lazy.Narrowed(spells._deferred[0]), spells._deferred[1]
-        self.roles = {
-            name: narrow.role(v, name) if name in partitions.ROLES else v for name, v in given.items()
-        }
+        self.roles = {name: narrow.role(v, name) if name in ROLES else v for name, v in given.items()}
         self.options = dict(options) | {
             name: narrow.role(options.get(name), name) for name in ("by", "weights", "counts")
         }
@@ -282,7 +280,7 @@ class Stream:
         places = iter(clusters.columns)
 
         def named(role: str | pl.Expr) -> pl.Expr:
-            return pl.col(next(places)).alias(role if isinstance(role, str) else role.meta.output_name())
+            return pl.col(next(places)).alias(partitions.role_name(role))
 
         strata, psu = ([named(role) for role in _listed(roles)] for roles in (design.strata, design.psu))
         fpc = named(design.fpc) if isinstance(design.fpc, str | pl.Expr) else design.fpc

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 
 import polars as pl
 
-_NAMED = re.compile(r" \((?:id|row)s? [^)]*\)")
+from sojourn.data.frames import NAMED_ROWS
+
 _COUNTED = re.compile(r"(?<![\d,.])(\d+) (event|spell|row|person)s?\b")
 
 
@@ -33,5 +34,5 @@ def discreet(note: str, least: int) -> str:
         r"(?<=' in )\d+(?![\d,]\d)", lambda m: f"fewer than {least}" if int(m[0]) < least else m[0], note
     )
     return _COUNTED.sub(
-        lambda m: f"fewer than {least} {m[2]}s" if 0 < int(m[1]) < least else m[0], _NAMED.sub("", note)
+        lambda m: f"fewer than {least} {m[2]}s" if 0 < int(m[1]) < least else m[0], NAMED_ROWS.sub("", note)
     )
