@@ -21,7 +21,7 @@ demo: build
 
 test: build
 	cargo test --release --quiet --package sojourn-core
-	$(BIN)/pytest --quiet
+	$(BIN)/pytest --quiet --numprocesses 2
 
 bench: build
 	$(BIN)/pip install --quiet "survival==2.0.*" statsmodels

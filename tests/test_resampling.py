@@ -12,7 +12,7 @@ from scipy import stats
 from scipy.linalg import hadamard
 
 import sojourn as sj
-from sojourn.inference import replicates
+from sojourn.inference import likelihood, replicates
 from sojourn.testing import example_frame
 from support import close, cut_in_two, same, spells_of, wandering
 
@@ -211,3 +211,29 @@ def test_a_scheme_sees_persons_not_spells():
     frame = wandering(1).with_columns(kind=pl.col("id") < 10)
     weighted = Balance().apply(spells_of(frame))
     close(weighted["weight"], np.where(frame["kind"], 1 / 10, 1 / 30))
+
+
+@pytest.mark.filterwarnings("ignore:.*replicates failed")  # Some have no case that is rare.
+@pytest.mark.parametrize("model", ["glm", "cox", "propensity"])
+def test_the_short_cut_for_many_rows_gives_the_replicates_of_a_full_fit(model, monkeypatch):
+    rng, rows = np.random.default_rng(1), likelihood.MANY_ROWS
+    x, rare = rng.normal(size=rows), np.arange(rows) % 400 == 0
+    frame = pl.DataFrame({"x": x, "rare": rare, "time": rng.exponential(np.exp(-0.5 * x))}).with_columns(
+        case=rng.random(rows) < 1 / (1 + np.exp(2 - x)), w=rng.uniform(1, 50, rows)
+    )
+
+    def run():
+        options = {"variance": sj.Bootstrap(60, seed=1), "weights": "w"}
+        if model == "propensity":
+            scheme = sj.weights.InversePropensity(["x"], responded=~pl.col("case"))
+            return sj.mean(frame, "time", **options | {"weights": scheme})
+        if model == "glm":
+            return sj.glm(frame, "case ~ x + rare", family="logistic", **options)
+        return sj.cox(sj.Spells(frame, exit="time", event="case"), ["x", "rare"], **options)
+
+    quick = run()
+    monkeypatch.setattr(likelihood, "MANY_ROWS", np.inf)
+    full = run()
+    assert not np.array_equal(quick.replicates, full.replicates, equal_nan=True)
+    se = full.table["se"].to_numpy()
+    close(quick.replicates / se, full.replicates / se, 0, atol=0.005)

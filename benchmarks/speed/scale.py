@@ -68,22 +68,41 @@ def large_cox(days: bool) -> tuple[float, float]:
     return seconds, 1 + (peak - before) / frame.estimated_size()
 
 
+def growing() -> dict[str, tuple[sj.Estimator, dict[str, Any]]]:
+    """Each estimator that reads rows, with its options; and those whose work under a design is their own."""
+    found = {
+        name: (entry, {"weights": "weight", **entry.example})
+        for name, entry in sj.registry.estimators().items()
+        if entry.takes in ("spells", "frame", "either")
+    }
+    clustered = {"design": sj.Design("stratum", "household")}
+    return found | {
+        f"{name}, clustered": (found[name][0], found[name][1] | clustered)
+        for name in ("rates", "aalen_johansen", "cox")
+    }
+
+
 def growth(name: str, rows: int) -> tuple[float, int]:
-    """The best of two times, and the peak memory beyond that of the warmed-up process, with the input's."""
-    entry, rng = sj.registry.estimators()[name], np.random.default_rng(1)
+    """The median time, and the peak memory beyond that of the warmed-up process, with the input's."""
+    (entry, options), rng = growing()[name], np.random.default_rng(1)
+
+    def people(rows: int) -> pl.DataFrame:
+        """Copies of the example's persons, with no two times or covariates the same."""
+        return example_frame()[rng.integers(0, example_frame().height, rows)].with_columns(
+            pl.col("entry", "ill", "died", "exit") * pl.Series(rng.uniform(0.99, 1, rows)),
+            id=np.arange(rows),
+            household=np.arange(rows) // 10,
+            x=pl.col("x") + rng.normal(size=rows) / 9,
+        )
 
     def run(frame: pl.DataFrame) -> None:
-        options = {"weights": "weight", **entry.example}
         entry.function(frame if entry.takes == "frame" else example_spells(frame), **options)
 
-    before = measured(lambda: run(example_frame()))[1]
-    frame = example_frame()[rng.integers(0, example_frame().height, rows)].with_columns(
-        pl.col("entry", "ill", "died", "exit") * pl.Series(rng.uniform(0.99, 1, rows)),
-        id=np.arange(rows),
-        x=pl.col("x") + rng.normal(size=rows) / 9,
-    )
-    runs = [measured(lambda: run(frame)) for _ in range(2)]
-    return min(seconds for seconds, _, _ in runs), runs[0][1] - before
+    before, frame = measured(lambda: run(people(300)))[1], people(rows)
+    runs = [measured(lambda: run(frame))]
+    while len(runs) < 9 and sum(seconds for seconds, _, _ in runs) < 5:
+        runs.append(measured(lambda: run(frame)))
+    return float(np.median([seconds for seconds, _, _ in runs])), runs[0][1] - before
 
 
 def import_time() -> float:
@@ -98,7 +117,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["import", "stream", "cox", "growth"])
     parser.add_argument("--millions", type=int, default=100, help="of spells to stream")
-    parser.add_argument("--rows", type=int, default=20_000, help="the smaller size, for growth")
+    parser.add_argument("--rows", type=int, default=100_000, help="the smaller size, for growth")
     parser.add_argument("--only", default="", help="the estimators whose names hold this")
     given = parser.parse_args()
     if "import" in given.parts:
@@ -120,11 +139,11 @@ def main() -> None:
             flush=True,
         )
     if "growth" in given.parts:
-        names = [name for name, entry in sj.registry.estimators().items() if entry.takes_options]
-        print(f"From {given.rows:,} rows to ten times as many: seconds, their ratio, and that of memory")
-        for name in (name for name in names if given.only in name):
+        print(f"From {given.rows:,} persons to ten times as many: seconds, their ratio, and that of memory")
+        for name in (name for name in growing() if given.only in name):
             (a, b), (c, d) = (apart(growth, name, rows) for rows in (given.rows, 10 * given.rows))
-            print(f"{name:34}{a:8.3f}{c:8.3f}{c / a:6.1f}{d / b:6.1f}", flush=True)
+            verdict = "  over 13 or 11" * (c > 13 * a or d > 11 * b)
+            print(f"{name:34}{a:8.3f}{c:8.3f}{c / a:6.1f}{d / b:6.1f}{verdict}", flush=True)
 
 
 if __name__ == "__main__":

@@ -155,6 +155,8 @@ def any_missing(series: pl.Series) -> bool:
 
 def missing(series: pl.Series) -> Flags:
     """Where a column is null or NaN."""
+    if not (series.has_nulls() or series.dtype.is_float()):
+        return np.zeros(len(series), bool)
     flags = series.is_null() | series.is_nan() if series.dtype.is_float() else series.is_null()
     return np.asarray(flags.to_numpy(), dtype=bool)
 

@@ -232,7 +232,8 @@ class Spells:
         return reader, start, end
 
     def _refuse_reversed(self, entry: Floats, exit: Floats, name: str) -> None:
-        self._names.refuse(exit < entry - self.tolerance, f"The {name} is before entry")
+        if (exit < entry).any():
+            self._names.refuse(exit < entry - self.tolerance, f"The {name} is before entry")
 
     def _settle(
         self,

@@ -125,7 +125,7 @@ def from_event(
     series = column(frame, event, "event")
     name, unknown = f"event column {series.name!r}", missing(series)
     if censored is None and series.dtype == pl.Boolean:
-        return _single_state([EVENT], series.fill_null(False).cast(pl.Int32).to_numpy(), unknown, name)
+        return _single_state([EVENT], series.fill_null(False).to_numpy().astype(np.int32), unknown, name)
     if censored is None and series.dtype.is_numeric():
         values = numbers(series, "event")
         advice = "Use 0 for censoring and 1, 2, ... for causes; pass the time of an event as event_at=."

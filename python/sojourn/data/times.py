@@ -95,9 +95,10 @@ def tolerance(times: Floats, *others: Floats) -> float:
         return float(max(np.fmax.reduce(values, initial=0.0), -np.fmin.reduce(values, initial=0.0)))
 
     largest = max(map(magnitude, (times, *others)))
-    sizes = np.abs(times)
-    if 2 * np.count_nonzero(sizes > largest / 1024) <= len(sizes) and (sizes > 0).any():
-        largest = min(largest, 1024 * float(np.median(sizes[sizes > 0])))
+    if 2 * np.count_nonzero(times > largest / 1024) <= len(times):
+        sizes = np.abs(times)
+        if 2 * np.count_nonzero(sizes > largest / 1024) <= len(sizes) and (sizes > 0).any():
+            largest = min(largest, 1024 * float(np.median(sizes[sizes > 0])))
     return RELATIVE_TOLERANCE * largest
 
 

@@ -321,16 +321,16 @@ def _note_follow_up(recipe: Recipe, statistic: Domains, sample: Sample) -> None:
     window, gaps, ends = recipe.window, list[tuple[float, float]](), []
     for rows, part in _parts(statistic):
         (entry, exit), weights = window.ends(sample.positions(rows)), select(sample.weights, rows)
-        if np.isfinite(window.start) or not weights.all():
+        if np.isfinite(window.start) or weights.min() == 0:
             used = (weights > 0) & (exit > window.start)
             entry, exit = entry[used], exit[used]
         if len(entry):
             gaps += filter(None, [first_gap(entry, exit, window.tolerance)])
             at_risk, events = part.sums(weights)
-            totals = part.sets.by_kind(events).sum(axis=1)
+            totals, end = part.sets.by_kind(events).sum(axis=1), exit.max()
             wiped = np.flatnonzero((totals > 0) & (totals >= at_risk[:, 0]) & part.exits_remove)
-            gaps += [(t, t) for t in part.sets.times[wiped[:1]] if t + window.tolerance < exit.max()]
-            ends += [exit.max()] * (not (len(wiped) and part.scale == "logit"))
+            gaps += [(t, t) for t in part.sets.times[wiped[:1]] if t + window.tolerance < end]
+            ends += [end] * (not (len(wiped) and part.scale == "logit"))
     if gaps:
         empty, refilled = (
             axis.show(time, window.calendar) for time in min(gaps, key=lambda gap: (gap[0], -gap[1]))

@@ -11,7 +11,7 @@ from sojourn.arrays import Codes, Flags, Floats, Index, ratio
 from sojourn.estimators.hazard_data import Rows
 from sojourn.estimators.risk import NONE, RiskSets
 from sojourn.inference.covariance import Computed, Covariance, in_blocks
-from sojourn.inference.likelihood import REPLICATE_TOLERANCE, Likelihood
+from sojourn.inference.likelihood import Likelihood
 from sojourn.inference.statistic import Statistic, shaped, unit_directions
 from sojourn.inference.units import Units
 
@@ -45,7 +45,7 @@ class PartialLikelihood(Likelihood):
             sets = RiskSets((shifted[:, 0].copy(), shifted[:, 1].copy()), rows.event, [0], 0.1)
             self.bin_stratum, step = np.divmod(sets.times.astype(np.intp), span)
             self.times = self.times[step - 1]
-        self.sets, self.x = sets, rows.x
+        self.sets, self.x, self.predictors = sets, rows.x, rows.x.unpadded
         tied, fresh = _core.cox_bins(sets.rows, len(sets.times), sizes, efron)
         # Only differences in the offset matter, and a large one would overflow.
         self.offset_centre = 0.0 if rows.offset is None else float(rows.offset.mean())
@@ -155,7 +155,7 @@ class Predicted(Statistic):
         return risk * sums[:, 0], risk, risk[:, None] * (self.x * sums[:, :1] - sums[:, 1:]), terms
 
     def estimate(self, weights: Floats) -> Floats:
-        hazards = self._parts(weights, self.model.at(weights, REPLICATE_TOLERANCE).parameters)[0]
+        hazards = self._parts(weights, self.model.refitted(weights).parameters)[0]
         return np.exp(-hazards) if self.survival else hazards
 
     def _along(self, weights: Floats, directions: Floats) -> tuple[Floats, Floats, Floats]:

@@ -22,7 +22,7 @@ from sojourn.estimators.regression import Regression
 from sojourn.estimators.risk import Focus
 from sojourn.inference.assumptions import CENSORING, PROPORTIONAL, assumes
 from sojourn.inference.covariance import Covariance, Matrix
-from sojourn.inference.likelihood import REPLICATE_TOLERANCE, Likelihood
+from sojourn.inference.likelihood import Likelihood
 from sojourn.inference.result import note_undefined
 from sojourn.inference.sample import Options, Sample
 from sojourn.inference.statistic import shaped
@@ -68,7 +68,7 @@ class PiecewiseExponential(Likelihood):
         return sums[:, 1, 0], sums[:, 0, 0], ratio(sums[:, 0, 1 : 1 + len(parameters)], sums[:, 0, :1], 0.0)
 
     def estimate(self, weights: Floats) -> Floats:
-        fit = self.at(weights, REPLICATE_TOLERANCE)
+        fit = self.refitted(weights)
         rates = ratio(*self._sums(weights, fit.parameters)[:2])
         logs = (
             np.log(rates, out=np.full(len(rates), np.nan), where=rates > 0)

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from sojourn import _core
-from sojourn.arrays import Codes, Floats, ratio
+from sojourn.arrays import Codes, Floats, any_positive, ratio
 from sojourn.estimators.flows import Flow, Flows, Innovations, Recursive, multinomial
 from sojourn.estimators.risk import RiskSets
 from sojourn.inference.covariance import Covariance, Known
@@ -72,7 +72,7 @@ class ProductLimit(Recursive):
 
     def estimate(self, weights: Floats) -> Floats:
         values = self.read(self.path(weights)[0], self.initial(weights))[:, : self.shown].ravel()
-        return values if weights.any() else values * np.nan
+        return values if any_positive(weights) else values * np.nan
 
     def _before(self, weights: Floats) -> tuple[Floats, Floats]:
         """For each jump: the probability of the state that it leaves, just before, and its hazard."""
@@ -94,17 +94,8 @@ class ProductLimit(Recursive):
 
     def model_covariance(self, weights: Floats, squares: Floats) -> Covariance:
         """Greenwood's: each risk set is multinomial, with the effective size that its weights give."""
-        at_risk, events = self.sums(weights)
-        facing = self.sets.facing(at_risk)
-        inverse_size = ratio(self.sets.facing(self.sums(squares)[0]), facing**2, 0.0)
-        if self.shown > 1 or len(self.moves) > 1:
-            return self._multinomial(weights, squares, inverse_size)
-        relative = np.cumsum(self.sets.by_kind(ratio(events * inverse_size, facing - events, 0.0)), axis=0)
-        variances = self.estimate(weights) ** 2 * self.read(relative).ravel()
-        return Known(variances, partial(self._multinomial, weights, squares, inverse_size))
-
-    def _multinomial(self, weights: Floats, squares: Floats, inverse_size: Floats) -> Covariance:
         states, sets = len(self.fixed), self.sets
+        inverse_size = ratio(sets.facing(self.sums(squares)[0]), sets.facing(self.sums(weights)[0]) ** 2, 0.0)
         (before, hazards), (source, target) = self._before(weights), self.moves[sets.jump_kind].T
         moved = (np.eye(states)[target] - np.eye(states)[source]) * before[:, None]
         parts = multinomial(sets.jump_time, sets.jump_set, moved, hazards, inverse_size)
@@ -112,3 +103,26 @@ class ProductLimit(Recursive):
             opening = self.opening_weights(squares, states)
             parts.append((np.zeros(states, np.intp), self.opening_influence(weights, states), opening))
         return self.flows(weights).covariance(Innovations.of(states, *parts))
+
+
+class Survival(ProductLimit):
+    """With one kind of event, the estimate and Greenwood's variance have closed forms."""
+
+    def __init__(self, sets: RiskSets, times: Floats | None) -> None:
+        super().__init__(
+            sets, times, pl.DataFrame(), np.array([[0, 1]], np.uint32), np.array([1.0, 0.0]), None
+        )
+
+    def estimate(self, weights: Floats) -> Floats:
+        at_risk, events = self.sums(weights)
+        staying = ratio(self.sets.by_kind(events), at_risk, 0.0)
+        values = self.read(np.cumprod(np.subtract(1, staying, out=staying), axis=0, out=staying), 1.0).ravel()
+        return values if any_positive(weights) else values * np.nan
+
+    def model_covariance(self, weights: Floats, squares: Floats) -> Covariance:
+        at_risk, events = self.sums(weights)
+        variances = _core.greenwood(
+            at_risk[:, 0], self.sums(squares)[0][:, 0], self.sets.by_kind(events)[:, 0]
+        )
+        whole = partial(ProductLimit.model_covariance, self, weights, squares)
+        return Known(self.read(variances[:, None]).ravel(), whole)

@@ -87,11 +87,15 @@ class RiskSets:
 
     def pull_back(self, at_risk: Floats, events: Floats) -> Floats:
         """Derivatives with respect to each row's weight, from those with respect to the two sums."""
-        running = np.concatenate([np.zeros((1, *at_risk.shape[1:])), np.cumsum(at_risk, axis=0)])
-        first, last, jump = self.rows.T
-        own = 0 if self.set is None else self.set
-        padded = np.vstack([events, np.zeros(events.shape[1])])
-        return np.asarray(running[last, own] - running[first, own] + padded[np.minimum(jump, len(events))])
+        running = np.zeros((len(at_risk) + 1, *at_risk.shape[1:]))
+        np.cumsum(at_risk, axis=0, out=running[1:])
+        sums, (*ends, jump) = running.reshape(-1, at_risk.shape[2]), self.rows.T
+        first, last = (
+            end if self.set is None else end.astype(np.intp) * self.sets + self.set for end in ends
+        )
+        values: Floats = sums.take(last, axis=0) - sums.take(first, axis=0)
+        values += np.vstack([events, np.zeros(events.shape[1])]).take(jump, axis=0, mode="clip")
+        return values
 
 
 def first_gap(entry: Floats, exit: Floats, tolerance: float) -> tuple[float, float] | None:
@@ -147,7 +151,10 @@ class Focus:
                 f"{moves}."
             )
         rows = None if set(spells.occupied) <= set(chosen) else _some(np.isin(names, chosen)[spells.state])
-        event = np.append(np.isin(names, targets), False).astype(np.uint32)[spells.to]
+        wanted = np.append(np.isin(names, targets), False)
+        event = (spells.to == int(wanted.argmax()) if wanted.sum() == 1 else wanted[spells.to]).astype(
+            np.uint32
+        )
         return cls(rows, event, f"{' or '.join(chosen)} -> {' or '.join(targets)}")
 
     def events(self, rows: Index | None) -> Codes:

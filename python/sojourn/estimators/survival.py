@@ -7,13 +7,13 @@ from typing import Unpack
 import numpy as np
 import polars as pl
 
-from sojourn.arrays import Codes, Floats, Index, select
+from sojourn.arrays import Codes, Floats, Index, distinct_sorted, select
 from sojourn.data.spells import Spells, require_spells
 from sojourn.data.states import initial_shares, root
 from sojourn.data.times import Time, Times
 from sojourn.errors import DataError, listing
 from sojourn.estimators.curve import Curve, Recipe, Window
-from sojourn.estimators.product_limit import CumulativeHazard, ProductLimit
+from sojourn.estimators.product_limit import CumulativeHazard, ProductLimit, Survival
 from sojourn.estimators.risk import NONE, Focus, outcomes
 from sojourn.inference.assumptions import CENSORING, assumes
 from sojourn.inference.sample import Options, Sample
@@ -92,14 +92,8 @@ def nelson_aalen(
     )
 
 
-def _survival(event: Codes, window: Window, rows: Index | None) -> ProductLimit:
-    return ProductLimit(
-        *window.index(rows, event, [0]),
-        pl.DataFrame(),
-        np.array([[0, 1]], np.uint32),
-        np.array([1.0, 0.0]),
-        None,
-    )
+def _survival(event: Codes, window: Window, rows: Index | None) -> Survival:
+    return Survival(*window.index(rows, event, [0]))
 
 
 @assumes(CENSORING)
@@ -259,7 +253,7 @@ def _note_unobserved(
         assert isinstance(part, ProductLimit)
         weights, steps = (
             select(sample.weights, rows),
-            np.unique(part.sets.jump_time[part.sets.jump_time < part.outputs[-1]]),
+            distinct_sorted(part.sets.jump_time[part.sets.jump_time < part.outputs[-1]]),
         )
         before = np.vstack([part.initial(weights), part.path(weights)[0]])[steps][:, columns]
         stranded |= {

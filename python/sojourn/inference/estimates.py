@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
+from sojourn import _core
 from sojourn.arrays import Flags, Floats, ratio
 from sojourn.errors import DataError
 from sojourn.inference.covariance import Combinations, Covariance, Transformed
@@ -43,7 +44,9 @@ class Estimates:
     def se(self) -> Floats:
         if self.covariance is None:
             return np.full(len(self.values), np.nan)
-        return np.where(self._blank, np.nan, np.sqrt(np.maximum(self.covariance.compute(None, False), 0)))
+        se: Floats = np.maximum(self.covariance.compute(None, False), 0)
+        se[self._blank] = np.nan
+        return np.sqrt(se, out=se)
 
     @property
     def critical(self) -> float:
@@ -73,23 +76,21 @@ class Estimates:
         return np.where(undefined[:, None] | undefined, np.nan, (matrix + matrix.T) / 2)
 
     def interval(
-        self, scale: Scale = "identity", top: Floats | float = 1.0, critical: Floats | None = None
+        self, scale: Scale = "identity", top: Floats | None = None, critical: Floats | None = None
     ) -> tuple[Floats, Floats]:
         """Percentiles of the replicates, or limits that are symmetric on a scale. A logit runs from 0 to
-        `top`.
+        `top`, or to 1.
         """
         if critical is None and self.percentile and isinstance(self.covariance, Replicated):
             return self._percentiles(self.covariance)
         value, reach = self.values, (self._own_critical() if critical is None else critical) * self.se
         if scale == "identity":
             return value - reach, value + reach
-        slope = value if scale == "log" else value * (1 - np.minimum(ratio(value, top, 0.0), 1))
-        factor = np.exp(np.minimum(np.where(np.isnan(reach), np.nan, ratio(reach, slope, 0.0)), 700))
-        if scale == "log":
-            return value / factor, value * factor
-        rest = np.maximum(top - value, 0)
-        lower, upper = (ratio(top * value, value + rest * f, 0.0) for f in (factor, 1 / factor))
-        return np.minimum(lower, value), np.maximum(upper, value)
+        if top is not None:
+            shares = _core.limits(ratio(value, top, 0.0), np.where(top == 0, reach, ratio(reach, top)), True)
+            return np.minimum(shares[0] * top, value), np.maximum(shares[1] * top, value)
+        lower, upper = _core.limits(np.ascontiguousarray(value, float), reach, scale == "logit")
+        return lower, upper
 
     def _percentiles(self, replicated: Replicated) -> tuple[Floats, Floats]:
         from scipy.special import ndtr

@@ -30,7 +30,7 @@ class Glm(Likelihood):
             y = (y - self.shift[0]) / self.unit
         elif family == "poisson" and intercept and weights @ y > 0:
             start[0] = np.log(weights @ y / (weights.sum() if offset is None else weights @ np.exp(offset)))
-        self.y = y
+        self.y, self.predictors = y, self.x
         super().__init__(x.names, x.back * self.unit, weights, start)
 
     def maximise(

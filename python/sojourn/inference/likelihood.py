@@ -5,19 +5,23 @@ weights.
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import polars as pl
 
 from sojourn import _core
-from sojourn.arrays import Codes, Flags, Floats
+from sojourn.arrays import Codes, Flags, Floats, ratio
 from sojourn.data.formula import INTERCEPT
 from sojourn.errors import DataError, FitError, listing
 from sojourn.inference.covariance import Covariance, Matrix
+from sojourn.inference.replicates import DRAWN
 from sojourn.inference.statistic import Statistic, same_weights
 
 TOLERANCE, REPLICATE_TOLERANCE = 1e-8, 1e-5
 """The Newton steps at which a fit stops. It takes that last step, so its error is about their square."""
+MANY_ROWS = 10_000
+"""From here on, bootstrap replicates are worth fitting by the short cut."""
 
 
 class Standardised:
@@ -87,6 +91,9 @@ class Fit:
 class Likelihood(Statistic):
     """Coefficients that maximise a weighted likelihood. Replicates start from the first fit."""
 
+    predictors: Floats | None = None
+    """The standardised covariates, where the model has `scores` and one linear predictor a row."""
+
     def __init__(self, names: Sequence[str], back: Floats, weights: Floats, start: Floats) -> None:
         self.names, self.back, self.keys = list(names), back, pl.DataFrame({"term": list(names)})
         self.weights = weights
@@ -109,13 +116,42 @@ class Likelihood(Statistic):
             raise DataError(dependence(information, self.names))
         return Fit(parameters, value, information, diverging)
 
-    def at(self, weights: Floats, tolerance: float = TOLERANCE) -> Fit:
+    def at(self, weights: Floats) -> Fit:
+        """The fit at some weights, with its information."""
+        return self.fit if same_weights(weights, self.weights) else self._again(weights, 0.0, TOLERANCE)
+
+    def refitted(self, weights: Floats) -> Fit:
+        """The fit at some weights, where only its parameters are needed."""
         if same_weights(weights, self.weights):
             return self.fit
+        if not DRAWN.get() or len(weights) < MANY_ROWS or self.predictors is None or self.fit.diverging.any():
+            return self._again(weights, 0.0, REPLICATE_TOLERANCE)
+        influence, tolerance = self._linear
+        move = np.einsum("ij,j->i", influence, weights) * ratio(self._total, weights.sum(), 0.0)
+        return self._again(weights, move, tolerance)
+
+    @cached_property
+    def _total(self) -> float:
+        return float(self.weights.sum())
+
+    @cached_property
+    def _linear(self) -> tuple[Floats, float]:
+        """What spares a bootstrap replicate all but about one Newton step.
+
+        The influence values give a start that is right to first order. The tolerance is a step that moves no
+        linear predictor by more than 0.1, over which the curvature changes so little that the error
+        left is at most about a twentieth of that step. A coefficient on its way to infinity takes longer
+        steps.
+        """
+        assert self.predictors is not None
+        influence = self.scores(self.weights, self.fit.parameters, self.fit.inverse)
+        reach = np.maximum(self.predictors.max(axis=0), -self.predictors.min(axis=0)).sum()
+        return np.ascontiguousarray(influence.T), max(0.1 / float(reach), REPLICATE_TOLERANCE)
+
+    def _again(self, weights: Floats, move: Floats | float, tolerance: float) -> Fit:
+        start = np.where(self.fit.diverging.any(), 0.0, self.fit.parameters + move)
         try:
-            return self._fitted(
-                weights, np.where(self.fit.diverging.any(), 0.0, self.fit.parameters), tolerance
-            )
+            return self._fitted(weights, start, tolerance)
         except DataError as error:
             raise FitError(str(error)) from error
 
@@ -130,7 +166,7 @@ class Likelihood(Statistic):
         return np.asarray(reach > 1e-3)
 
     def estimate(self, weights: Floats) -> Floats:
-        fit = self.at(weights, REPLICATE_TOLERANCE)
+        fit = self.refitted(weights)
         values = self.back @ fit.parameters
         return values if fit is self.fit else np.where(self.separated(fit), np.nan, values)
 

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -17,6 +18,8 @@ from sojourn.arrays import Floats, Index, ratio
 from sojourn.errors import FitError, count, warn
 from sojourn.inference.covariance import Combinations, Covariance
 
+DRAWN = ContextVar("drawn", default=False)
+"""Whether a random replicate is being evaluated, which need not be exact far beyond its Monte Carlo error."""
 PATIENCE = 2.0
 """The seconds after which a terminal is shown a progress bar."""
 

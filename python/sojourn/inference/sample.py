@@ -11,7 +11,7 @@ from typing import Any, Literal, TypeAlias, TypedDict
 import numpy as np
 import polars as pl
 
-from sojourn.arrays import Array, Codes, Floats, Index, members, select
+from sojourn.arrays import Array, Codes, Floats, Index, any_positive, members, select
 from sojourn.data.frames import Role, Roles, amounts, any_missing, columns, describe, encode_rows, missing
 from sojourn.data.source import Data, Source
 from sojourn.data.spells import Spells
@@ -123,7 +123,7 @@ class Sample:
             else self.counts * self.sampling
         )
         """The weight of each row, counts included."""
-        if not select(self.weights, source.rows).any():
+        if not any_positive(select(self.weights, source.rows)):
             raise DataError("Every row has a weight or a count of zero.")
 
     @cached_property
@@ -277,7 +277,9 @@ class Sample:
                 f"{len(plan.scales):,} replicates of {len(values):,} estimates are too many to hold."
             )
         start = self.weights if self.weighting is None else self._size
-        one = partial(_replicate, statistic, self.weighting, start, plan.multipliers)
+        one = partial(
+            _replicate, statistic, self.weighting, start, plan.multipliers, isinstance(method, Bootstrap)
+        )
         drawn = replicates.evaluate(one, len(plan.scales), len(values), self.executor)
         covariance = Replicated(values, drawn, plan.scales, plan.centre_on_mean, plan.random, self.executor)
         replicates.report(covariance, self.notes)
@@ -310,7 +312,11 @@ def _replicate(
     weighting: Weighting | None,
     start: Floats,
     multipliers: Callable[[int], Floats],
+    drawn: bool,
     replicate: int,
 ) -> Floats:
-    weights = start * multipliers(replicate)
-    return statistic.estimate(weights if weighting is None else weights * weighting.weights(weights))
+    weights, token = start * multipliers(replicate), replicates.DRAWN.set(drawn)
+    try:
+        return statistic.estimate(weights if weighting is None else weights * weighting.weights(weights))
+    finally:
+        replicates.DRAWN.reset(token)

@@ -171,7 +171,7 @@ class Domains(Statistic):
                 raise FitError(f"estimate() gave {len(values[-1])} values for {size} rows of keys.")
         if len(failures) == len(self.parts):
             raise failures[0]
-        return np.concatenate(values)
+        return values[0] if len(values) == 1 else np.concatenate(values)
 
     def influence(self, weights: Floats, directions: Floats) -> Floats:
         if len(self.parts) == 1 and self.parts[0][0] is None:

@@ -2,15 +2,21 @@
 
 At each design point a first process gives the outcome, and a second, which may depend on it, decides what is
 recorded. The latent cells are the pairs of the two, and a link sums them into the cells that are observed.
+
+Arrays have the design point as their first axis and are in Fortran order, so that NumPy's loops run along it.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from sojourn.arrays import Floats, Index, ratio
+
+BLOCK = 2048
+"""The design points that are worked on at a time, so that they stay in the cache."""
 
 
 @dataclass(frozen=True)
@@ -26,23 +32,39 @@ class Probabilities:
 
 def outer(scores: Floats, weights: Floats) -> Floats:
     """The weighted sum of the outer products of some gradients."""
-    flat = scores.reshape(-1, scores.shape[-1])
-    return np.asarray(flat.T @ (flat * weights.reshape(-1, 1)))
+    flat = scores.reshape(-1, scores.shape[-1], order="F")
+    return np.asarray(flat.T @ (flat * weights.reshape(-1, 1, order="F")))
 
 
-class Process(Protocol):
-    def __call__(self, parameters: Floats) -> Probabilities: ...
+def along(design: Floats, parameters: Floats) -> Floats:
+    return np.asarray(np.einsum("...p,p->...", design, parameters))
+
+
+def summed(scores: Floats, weights: Floats) -> Floats:
+    """The weighted sum of some gradients."""
+    return np.asarray(np.einsum("ikp,ik->p", scores, weights))
 
 
 @dataclass(frozen=True)
-class Logits:
+class Process(ABC):
+    design: Floats
+    """It has one design point only, if the process is the same at all."""
+
+    @abstractmethod
+    def __call__(self, parameters: Floats) -> Probabilities: ...
+
+    def at(self, points: slice) -> Self:
+        return self if len(self.design) == 1 else replace(self, design=self.design[points])
+
+
+@dataclass(frozen=True)
+class Logits(Process):
     """A multinomial logit model. An offset of minus infinity rules a category out."""
 
-    design: Floats
     offset: Floats | float = 0.0
 
     def __call__(self, parameters: Floats) -> Probabilities:
-        eta = self.design @ parameters + self.offset
+        eta = along(self.design, parameters) + self.offset
         values = np.exp(eta - eta.max(axis=-1, keepdims=True))
         values /= values.sum(axis=-1, keepdims=True)
         scores = self.design - (values[..., None] * self.design).sum(axis=-2, keepdims=True)
@@ -52,15 +74,13 @@ class Logits:
 
 
 @dataclass(frozen=True)
-class ProportionalOdds:
+class ProportionalOdds(Process):
     """Ordered categories: `design` gives the logit of being in each but the last, or below it."""
-
-    design: Floats
 
     def __call__(self, parameters: Floats) -> Probabilities:
         from scipy.special import expit
 
-        below = np.pad(expit(self.design @ parameters), ((0, 0), (1, 1)), constant_values=(0, 1))
+        below = np.pad(expit(along(self.design, parameters)), ((0, 0), (1, 1)), constant_values=(0, 1))
         design, density = np.pad(self.design, ((0, 0), (1, 1), (0, 0))), below * (1 - below)
         values = np.diff(below, axis=1)
         scores = ratio(np.diff(design * density[..., None], axis=1), values[..., None], 0.0)
@@ -90,28 +110,50 @@ class Composite:
         """Both processes; the latent cells' scores; and the observed cells' probabilities and scores."""
         first, second = self.outcome(parameters), self.second(parameters)
         latent, scores = first.values[..., None] * second.values, first.scores[:, :, None] + second.scores
-        summing = np.eye(int(self.link.max()) + 1)[self.link.ravel()]
-        observed = latent.reshape(len(latent), -1) @ summing
-        slopes = summing.T @ (latent[..., None] * scores).reshape(len(latent), len(summing), -1)
+        observed = np.zeros((len(latent), int(self.link.max()) + 1), order="F")
+        slopes = np.zeros((*observed.shape, len(parameters)), order="F")
+        for (level, category), cell in np.ndenumerate(self.link):
+            observed[:, cell] += latent[:, level, category]
+            slopes[:, cell] += latent[:, level, category, None] * scores[:, level, category]
         return first, second, scores, observed, ratio(slopes, observed[..., None], 0.0)
 
     def likelihood(self, counts: Floats, parameters: Floats) -> tuple[float, Floats, Floats]:
         """The log-likelihood of counts by design point and observed cell, its gradient, and its Hessian."""
-        first, second, scores, observed, observed_scores = self.cells(parameters)
-        completed = first.values[..., None] * second.values * ratio(counts, observed, 0.0)[:, self.link]
-        value, gradient = log_sum(counts, observed), np.tensordot(counts, observed_scores, 2)
+        blocks = (slice(start, start + BLOCK) for start in range(0, len(counts), BLOCK))
+        parts = [
+            replace(self, outcome=self.outcome.at(own), second=self.second.at(own))._of_sample(
+                counts[own], parameters
+            )
+            for own in blocks
+        ]
+        if (known := self.validation) is not None:
+            second = self.second(parameters)
+            parts.append(
+                (
+                    log_sum(known, second.values[0]),
+                    summed(second.scores[0], known),
+                    second.curvature(known[None]),
+                )
+            )
+        values, gradients, hessians = zip(*parts, strict=True)
+        return sum(values), np.sum(gradients, axis=0), np.sum(hessians, axis=0)
+
+    def _of_sample(self, counts: Floats, parameters: Floats) -> tuple[float, Floats, Floats]:
+        (first, second, scores, observed, observed_scores), counts = (
+            self.cells(parameters),
+            np.asfortranarray(counts),
+        )
+        completed = first.values[..., None] * second.values * ratio(counts, observed, 0.0).T[self.link.T].T
         # Louis's identity: the complete data's Hessian, plus the variance of their score given what was seen.
         hessian = (
             first.curvature(completed.sum(axis=2)) + outer(scores, completed) - outer(observed_scores, counts)
         )
         completed = completed.sum(axis=0, keepdims=True) if len(second.values) < len(completed) else completed
-        if self.validation is not None:
-            value += log_sum(self.validation, second.values[0])
-            gradient, completed = (
-                gradient + np.tensordot(self.validation, second.scores[0], 2),
-                completed + self.validation,
-            )
-        return value, gradient, hessian + second.curvature(completed)
+        return (
+            log_sum(counts, observed),
+            summed(observed_scores, counts),
+            hessian + second.curvature(completed),
+        )
 
     def unidentified(self) -> list[str]:
         """The parameters that can move together without changing any observed probability, at a generic
@@ -133,6 +175,5 @@ class Composite:
 
 def log_sum(counts: Floats, probabilities: Floats) -> float:
     """The sum of count x log probability, where a count of zero adds nothing."""
-    seen = counts > 0
     with np.errstate(divide="ignore"):
-        return float(counts[seen] @ np.log(probabilities[seen]))
+        return float((counts * np.log(np.where(counts > 0, probabilities, 1.0))).sum())

@@ -27,7 +27,7 @@ class Block:
     ordered: bool = False
 
     def process(self, before: int, after: int) -> Process:
-        design = np.pad(self.design, [(0, 0)] * (self.design.ndim - 1) + [(before, after)])
+        design = np.pad(np.asfortranarray(self.design), [(0, 0)] * (self.design.ndim - 1) + [(before, after)])
         return ProportionalOdds(design) if self.ordered else Logits(design, self.offset)
 
 

@@ -6,7 +6,7 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 import polars as pl
 
-from sojourn.arrays import Flags, Floats, ratio
+from sojourn.arrays import Flags, Floats, ratio, sums_by
 from sojourn.data.formula import Covariates
 from sojourn.data.frames import Role, Roles, Rows, columns, numbers_or_truths, truths
 from sojourn.errors import DataError, number, unknown, whole
@@ -177,10 +177,11 @@ class _Propensity(Weighting):
 
     def _shared(self, shares: Floats, weights: Floats, totals: Floats) -> Floats:
         """Shares, scaled so that they stand for each class's total."""
-        present = np.bincount(self.classes.codes, weights * shares, self.classes.size).astype(float)
+        present = sums_by(self.classes.codes, weights * shares, self.classes.size)
         if (empty := (totals > 0) & (present <= 0)).any():
             raise NoRespondents(f"In {self.classes.name(empty, 'class')} there is {NOTHING_TO_LEARN}")
-        return shares * ratio(totals, present, 0.0)[self.classes.codes]
+        factors = ratio(totals, present, 0.0)
+        return shares * (factors if self.classes.size == 1 else factors[self.classes.codes])
 
     def _reordered(self, shares: Floats, odds: Floats, weights: Floats) -> Floats:
         """Shares whose cumulative odds, from low scores to high within a class, are c times as large."""
@@ -212,9 +213,7 @@ class _Propensity(Weighting):
 
     def weights(self, counts: Floats) -> Floats:
         response, weights = self.response, counts if self.base is None else counts * self.base
-        absent, skipped, present = (
-            np.bincount(self.cell, weights, 3 * self.classes.size).astype(float).reshape(-1, 3).T
-        )
+        absent, skipped, present = sums_by(self.cell, weights, 3 * self.classes.size).reshape(-1, 3).T
         require_respondents(self.classes, "class", absent + skipped, present)
         if self.key_model is None:
             self._fit(weights)

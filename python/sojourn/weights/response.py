@@ -6,13 +6,13 @@ import numpy as np
 import polars as pl
 
 from sojourn import _core
-from sojourn.arrays import Codes, Flags, Floats
+from sojourn.arrays import Codes, Flags, Floats, Index, sums_by
 from sojourn.data.formula import Terms
 from sojourn.data.frames import Rows, amounts, columns, describe, encode_rows, missing, truths
 from sojourn.data.source import representatives
 from sojourn.errors import DataError, FitError, listing, warn
 from sojourn.inference.glm import Glm
-from sojourn.inference.likelihood import REPLICATE_TOLERANCE, Standardised
+from sojourn.inference.likelihood import Standardised
 from sojourn.inference.scheme import NoRespondents
 
 
@@ -105,7 +105,7 @@ class ResponseModel:
     Attributes
     ----------
     pattern
-        Each row's pattern; the rows outside the model share a last one.
+        Each row's pattern, with a last one for the rows outside the model; None where each row has its own.
     """
 
     def __init__(
@@ -126,10 +126,19 @@ class ResponseModel:
             )
         inputs = terms.inputs[rows] if terms.inputs.width else terms.inputs
         matrix = terms.matrix(inputs)
-        codes = encode_rows(pl.DataFrame([*inputs, pl.Series("\0", responded[rows])]))[0]
+        # Rows that are nearly all distinct are not worth collapsing.
+        apart = any(len(some := series.head(2000)) < 2 * some.n_unique() - 1000 for series in inputs)
+        codes = (
+            np.arange(len(rows), dtype=np.uint32)
+            if apart
+            else encode_rows(pl.DataFrame([*inputs, pl.Series("\0", responded[rows])]))[0]
+        )
         first, self.size = representatives(codes), int(codes.max()) + 1
-        self.pattern = np.full(frame.height, self.size, np.intp)
-        self.pattern[rows] = codes
+        self.pattern: Index | None = None
+        if not (apart and among.all()):
+            self.pattern = np.full(frame.height, self.size, np.intp)
+            self.pattern[rows] = codes
+        self._ones = np.ones(self.size)
         x = Standardised(
             matrix.names,
             [values[first] for values in matrix.values],
@@ -148,7 +157,6 @@ class ResponseModel:
             )
         except FitError as error:
             raise FitError(f"The response model could not be fitted: {error}. Try fewer terms.") from error
-        self.start = self.glm.fit.parameters
         if (separated := self.glm.separated(self.glm.fit)).any():
             names = listing(repr(name) for name, flag in zip(x.names, separated, strict=True) if flag)
             effect = (
@@ -161,17 +169,12 @@ class ResponseModel:
                 f"The response model is perfectly separated by {names}: in some part of the sample "
                 f"{effect}. Merge rare categories.",
             )
-            self.start = np.zeros(len(x.names))
 
     def totals(self, weights: Floats) -> Floats:
-        return np.bincount(self.pattern, weights, self.size + 1)[:-1].astype(float)
+        return weights if self.pattern is None else sums_by(self.pattern, weights, self.size + 1)[:-1]
 
     def odds(self, weights: Floats) -> Floats:
         """Each row's fitted odds of not responding, at some weights; 0 outside the model."""
-        totals = self.totals(weights)
-        parameters = self.glm.fit.parameters
-        if not np.array_equal(totals, self.glm.weights):
-            parameters, *_, singular = _core.fit_glm(self.glm, totals, self.start, REPLICATE_TOLERANCE)
-            if singular:
-                raise FitError("The response model lacks one of its categories.")
-        return np.append(np.exp(np.clip(-(self.glm.covariates @ parameters), -300, 300)), 0.0)[self.pattern]
+        parameters = self.glm.refitted(self.totals(weights)).parameters
+        odds = np.minimum(_core.relative_risks(self.glm.x, -parameters, self._ones), 1e130)
+        return odds if self.pattern is None else np.append(odds, 0.0)[self.pattern]

@@ -40,13 +40,13 @@ mod _core {
         totals_influence,
     };
     #[pymodule_export]
-    use super::regression::{fit_glm, standardise};
+    use super::regression::{fit_glm, relative_risks, standardise};
     #[pymodule_export]
-    use super::risk::{product_limit, risk_sums, timeline};
+    use super::risk::{greenwood, product_limit, risk_sums, timeline};
     #[pymodule_export]
     use super::threads;
     #[pymodule_export]
-    use super::variance::{bootstrap_multipliers, dense_covariance};
+    use super::variance::{bootstrap_multipliers, dense_covariance, limits};
 
     #[pymodule_export]
     #[allow(non_upper_case_globals)]

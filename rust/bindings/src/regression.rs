@@ -2,6 +2,7 @@
 
 use numpy::IntoPyArray;
 use pyo3::prelude::*;
+use sojourn_core::error::same_lengths;
 use sojourn_core::glm::{Family, Glm};
 use sojourn_core::matrix::{self, Matrix as Covariates};
 use sojourn_core::newton::Fit;
@@ -58,4 +59,20 @@ pub fn fit_glm<'py>(
     let x = covariates(&model.x, start.len())?;
     let model = Glm { x, y: model.y.as_slice()?, offset: optional(&model.offset)?, family };
     Ok(fit_to_python(py, run(py, || model.fit(weights, start, tolerance))?))
+}
+
+#[pyfunction]
+pub fn relative_risks<'py>(
+    x: Matrix<'py>,
+    coefficients: Floats<'py>,
+    factors: Floats<'py>,
+) -> PyResult<Output<'py>> {
+    let (py, coefficients, factors) = (x.py(), coefficients.as_slice()?, factors.as_slice()?);
+    let (x, mut risks) = (covariates(&x, coefficients.len())?, Vec::new());
+    run(py, || {
+        same_lengths(x.rows(), [factors.len()])?;
+        matrix::relative_risks(x, coefficients, None, factors, &mut risks);
+        Ok(())
+    })?;
+    Ok(risks.into_pyarray(py))
 }

@@ -2,7 +2,8 @@
 
 use numpy::IntoPyArray;
 use pyo3::prelude::*;
-use sojourn_core::risk::{self, Intervals, RiskSets};
+use sojourn_core::risk::{self, RiskSets};
+use sojourn_core::timeline::Intervals;
 
 use crate::arrays::{Codes, Floats, Output, Records, optional, records, run};
 
@@ -17,7 +18,7 @@ pub fn timeline<'py>(
 ) -> PyResult<(Output<'py>, Output<'py, u32>, Output<'py, u32>)> {
     let (py, entry, exit, extra) = (outcome.py(), ends.0.as_slice()?, ends.1.as_slice()?, extra.as_slice()?);
     let spells = Intervals { entry, exit, outcome: outcome.as_slice()?, kinds, start, tolerance };
-    let line = run(py, || risk::timeline(&spells, extra))?;
+    let line = run(py, || sojourn_core::timeline::timeline(&spells, extra))?;
     let (rows, jumps) = (line.rows.into_flattened(), line.jumps.into_flattened());
     Ok((line.times.into_pyarray(py), rows.into_pyarray(py), jumps.into_pyarray(py)))
 }
@@ -63,4 +64,15 @@ pub fn product_limit<'py>(
     let (py, sets, moves) = (initial.py(), sets.borrow()?, records(&moves)?);
     let (initial, hazards) = (initial.as_slice()?, hazards.as_slice()?);
     Ok(run(py, || risk::product_limit(initial, sets.times, sets.jumps, hazards, moves))?.into_pyarray(py))
+}
+
+#[pyfunction]
+pub fn greenwood<'py>(
+    at_risk: Floats<'py>,
+    squared: Floats<'py>,
+    events: Floats<'py>,
+) -> PyResult<Output<'py>> {
+    let (py, at_risk, squared, events) =
+        (events.py(), at_risk.as_slice()?, squared.as_slice()?, events.as_slice()?);
+    Ok(run(py, || risk::greenwood(at_risk, squared, events))?.into_pyarray(py))
 }

@@ -1,4 +1,4 @@
-//! Linearised covariance and bootstrap multipliers.
+//! Linearised covariance, bootstrap multipliers and confidence limits.
 
 use numpy::IntoPyArray;
 use pyo3::prelude::*;
@@ -81,4 +81,11 @@ pub fn bootstrap_multipliers<'py>(
         one_fewer,
     };
     Ok(run(py, || resample::multipliers(&strata, seed, replicate))?.into_pyarray(py))
+}
+
+#[pyfunction]
+pub fn limits<'py>(values: Floats<'py>, reach: Floats<'py>, logit: bool) -> PyResult<[Output<'py>; 2]> {
+    let (py, values, reach) = (values.py(), values.as_slice()?, reach.as_slice()?);
+    Ok(run(py, || sojourn_core::intervals::limits(values, reach, logit))?
+        .map(|limits| limits.into_pyarray(py)))
 }

@@ -13,7 +13,7 @@ pub enum Error {
 pub type Result<T> = std::result::Result<T, Error>;
 
 /// Refuses arrays that should have one element a row and do not.
-pub(crate) fn same_lengths(rows: usize, lengths: impl IntoIterator<Item = usize>) -> Result<()> {
+pub fn same_lengths(rows: usize, lengths: impl IntoIterator<Item = usize>) -> Result<()> {
     match lengths.into_iter().find(|&length| length != rows) {
         Some(length) => Err(Error::Input(format!("an array has {length} values where {rows} are needed"))),
         None => Ok(()),

@@ -9,6 +9,7 @@ pub mod flows;
 pub mod glm;
 pub mod grid;
 pub mod interrupt;
+pub mod intervals;
 pub mod life_table;
 pub mod linearise;
 pub mod matrix;
@@ -21,6 +22,7 @@ pub mod rates;
 pub mod resample;
 pub mod risk;
 pub mod simulate;
+pub mod timeline;
 pub mod totals;
 
 pub use error::{Error, Result};

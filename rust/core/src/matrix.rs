@@ -2,6 +2,8 @@
 //!
 //! The vector instructions are chosen at run time. None is fused, so every machine gives the same bits.
 
+use std::ops::Range;
+
 use multiversion::multiversion;
 
 use crate::elementary::exp;
@@ -60,7 +62,7 @@ impl<'a> Matrix<'a> {
         self.values.len() / self.width()
     }
 
-    pub fn slice(&self, rows: std::ops::Range<usize>) -> Self {
+    pub fn slice(&self, rows: Range<usize>) -> Self {
         Self { values: &self.values[rows.start * self.width()..rows.end * self.width()], ..*self }
     }
 
@@ -70,16 +72,27 @@ impl<'a> Matrix<'a> {
 }
 
 impl Matrix<'_> {
-    /// The weighted cross-products of the columns. `weigh` fills in the weights of a block of rows.
-    pub fn cross_products(
+    /// The weighted sums of the columns. `weigh` fills in the weights of a block of rows.
+    pub fn weighted_sum(&self, weigh: impl Fn(Range<usize>, &mut [f64; BLOCK]) + Sync) -> Vec<f64> {
+        self.fold(self.columns, weigh, add_weighted_sum)
+    }
+
+    /// Their weighted cross-products.
+    pub fn cross_products(&self, weigh: impl Fn(Range<usize>, &mut [f64; BLOCK]) + Sync) -> Vec<f64> {
+        self.fold(self.columns * self.columns, weigh, add_cross_products)
+    }
+
+    fn fold(
         &self,
-        weigh: impl Fn(std::ops::Range<usize>, &mut [f64; BLOCK]) + Sync,
+        size: usize,
+        weigh: impl Fn(Range<usize>, &mut [f64; BLOCK]) + Sync,
+        add: fn(Matrix, &[f64], &mut [f64]),
     ) -> Vec<f64> {
-        let work = |rows: &std::ops::Range<usize>| {
-            let (mut sums, mut weights) = (vec![0.0; self.columns * self.columns], [0.0; BLOCK]);
+        let work = |rows: &Range<usize>| {
+            let (mut sums, mut weights) = (vec![0.0; size], [0.0; BLOCK]);
             for block in rows.clone().step_by(BLOCK).map(|start| start..rows.end.min(start + BLOCK)) {
                 weigh(block.clone(), &mut weights);
-                add_cross_products(self.slice(block), &weights, &mut sums);
+                add(self.slice(block), &weights, &mut sums);
             }
             sums
         };
@@ -160,7 +173,7 @@ pub const CACHED: usize = 1 << 20;
 
 /// Starts to bring some values into the cache, if they exist.
 #[inline(always)]
-pub fn prefetch<T>(values: &[T], range: std::ops::Range<usize>) {
+pub fn prefetch<T>(values: &[T], range: Range<usize>) {
     #[cfg(target_arch = "x86_64")]
     for value in values.get(range).into_iter().flatten() {
         use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
@@ -205,16 +218,23 @@ pub fn add_weighted_sum(x: Matrix<'_>, weights: &[f64], sum: &mut [f64]) {
     }
 }
 
-/// Adds the weighted cross-products of the columns to `sum`, which is `columns x columns`.
+/// Adds the weighted cross-products of the columns, over at most `BLOCK` rows, to `sum`, which is square.
 #[multiversion(targets("x86_64+avx2"))]
 pub fn add_cross_products(x: Matrix<'_>, weights: &[f64], sum: &mut [f64]) {
-    let (width, size) = (x.width(), x.columns);
+    let (width, size, mut used, mut count) = (x.width(), x.columns, [(0, 0.0); BLOCK + 1], 0);
+    // A bootstrap leaves over a third of the rows without weight.
+    for (row, &weight) in weights.iter().enumerate().take(x.rows()) {
+        used[count] = (row * width, weight);
+        count += usize::from(weight != 0.0);
+    }
     for i in 0..width {
         for j in i..width {
             let mut tile = [[0.0; LANES]; LANES];
-            for (row, &weight) in x.values.chunks_exact(width).zip(weights) {
-                let scaled: Lanes = row[j].map(|value| weight * value);
-                tile.iter_mut().zip(row[i]).for_each(|(sums, value)| add_scaled(sums, value, &scaled));
+            for &(row, weight) in &used[..count] {
+                let scaled: Lanes = x.values[row + j].map(|value| weight * value);
+                tile.iter_mut()
+                    .zip(x.values[row + i])
+                    .for_each(|(sums, value)| add_scaled(sums, value, &scaled));
             }
             for (a, sums) in (i * LANES..size).zip(tile) {
                 for (b, value) in (j * LANES..size).zip(sums).filter(|(b, _)| *b >= a) {

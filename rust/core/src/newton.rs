@@ -90,7 +90,8 @@ pub fn maximise(
         let gain: f64 = step.iter().zip(&at.gradient).map(|(s, g)| s * g).sum();
         flat = if gain < negligible { flat + 1 } else { 0 };
         if length < tolerance || flat > 3 {
-            let diverging = step.iter().map(|s| length > 1e-3 && s.abs() > 1e-3 * length).collect();
+            let diverging =
+                step.iter().map(|s| length > tolerance.max(1e-3) && s.abs() > 1e-3 * length).collect();
             parameters.iter_mut().zip(step).filter(|_| length < tolerance).for_each(|(p, s)| *p += s);
             return Ok(Fit { parameters, at, diverging, singular: false });
         }

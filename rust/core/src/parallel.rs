@@ -1,6 +1,6 @@
 //! The thread pool, and a parallel fold whose result does not depend on its size.
 
-use std::ops::Range;
+use std::ops::{AddAssign, Range};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use rayon::prelude::*;
@@ -89,7 +89,7 @@ fn halve_and_sort<T: Ord + Send>(values: &mut [T], threads: usize) {
 }
 
 /// Adds `part` to `total`, element by element. An empty `total` takes `part` as it is.
-pub fn add_into(total: &mut Vec<f64>, part: Vec<f64>) {
+pub fn add_into<T: AddAssign>(total: &mut Vec<T>, part: Vec<T>) {
     if total.is_empty() {
         *total = part;
     } else {

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, TypeAlias, Unpack
 import numpy as np
 import polars as pl
 
-from sojourn.arrays import Codes, Floats, Index, ratio, select
+from sojourn.arrays import Codes, Floats, Index, distinct_sorted, ratio, select
 from sojourn.data import times as axis
 from sojourn.data.source import Data
 from sojourn.data.spells import Spells
@@ -116,7 +116,7 @@ def _labels(layout: Layout) -> pl.DataFrame:
 
 
 def _event_times(times: Floats, step: Index) -> Floats:
-    return times[np.unique(step)] if len(step) else times[-1:]
+    return times[distinct_sorted(step)] if len(step) else times[-1:]
 
 
 def _curves(

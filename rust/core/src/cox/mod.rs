@@ -1,6 +1,6 @@
 //! The weighted partial likelihood of the Cox model, with late entry and strata.
 //!
-//! Rows need no particular order: they are binned by event time, as `risk::timeline` indexes them, and
+//! Rows need no particular order: they are binned by event time, as `timeline` indexes them, and
 //! strata are stretches of bins that no row spans. The covariates' first column is all ones, so that one
 //! vector holds both a risk set's total and its sums of covariates.
 //!
@@ -66,11 +66,12 @@ pub fn describe_bins(
 /// What depends on the weights but not on the coefficients.
 pub struct Weighted<'a> {
     weights: &'a [f64],
-    /// The weight and the number of each bin's events.
-    events: Vec<[f64; 2]>,
+    /// The weight of each bin's events.
+    events: Vec<f64>,
+    /// The number of events in each bin with ties, and then a spare.
+    ties: Vec<f64>,
     /// The weighted sum of the events' covariates.
-    observed: Vec<Lanes>,
-    ties: usize,
+    observed: Vec<f64>,
     /// Each row's slots; none for a row without weight.
     slots: Vec<[u32; 2]>,
 }
@@ -82,10 +83,10 @@ struct Work {
     risks: Vec<f64>,
     /// A vector for each bin, one spare, and then two for each bin with ties.
     bins: Vec<Lanes>,
-    /// The cumulative hazard from each bin on, and the part of the bin's own that its events are spared.
-    hazards: Vec<[f64; 2]>,
-    /// The weight of each slot's square among the risk sets' squared means.
-    squares: Vec<f64>,
+    /// The cumulative hazard from each bin on.
+    hazards: Vec<f64>,
+    /// For each bin with ties: the part of its hazard that its events are spared. A last zero serves the rest.
+    spared: Vec<f64>,
 }
 
 /// Adds the rows to those of their slots that `bins` holds, which are the ones from `lowest` on.
@@ -158,27 +159,12 @@ impl<'a> Cox<'a> {
         let others = [self.offset, self.sizes].into_iter().flatten().map(<[f64]>::len);
         same_lengths(self.x.rows(), [self.rows.len(), weights.len()].into_iter().chain(others))?;
         same_lengths(self.tied.len(), [self.fresh.len()].into_iter().chain(self.emphasis.map(<[f64]>::len)))?;
-        let (mut events, mut observed) =
-            (vec![[0.0; 2]; self.tied.len() + 1], vec![Lanes::default(); self.x.width()]);
-        for (row, &[.., event]) in self.rows.iter().enumerate() {
-            let bin = (event as usize).min(self.tied.len());
-            events[bin][0] += weights[row];
-            events[bin][1] +=
-                f64::from(u8::from(weights[row] > 0.0)) * self.sizes.map_or(1.0, |sizes| sizes[row]);
-        }
-        let sum = |rows: &Range<usize>| {
-            let mut sums = vec![Lanes::default(); self.x.width()];
-            for row in rows.clone() {
+        let observed = self.x.weighted_sum(|rows, out| {
+            for (row, out) in rows.zip(out) {
                 let event = self.rows[row][2];
-                let factor = f64::from(u8::from(event != NONE))
-                    * weights[row]
-                    * self.emphasis((event as usize).min(self.tied.len() - 1));
-                sums.iter_mut().zip(self.x.row(row)).for_each(|(sum, x)| add_scaled(sum, factor, x));
+                let emphasis = self.emphasis((event as usize).min(self.tied.len() - 1));
+                *out = f64::from(u8::from(event != NONE)) * weights[row] * emphasis;
             }
-            sums
-        };
-        in_order(&chunks(self.rows.len(), 1 << 16), sum, |part| {
-            observed.iter_mut().zip(&part).for_each(|(sum, x)| add_scaled(sum, 1.0, x));
         });
         let mut slots = vec![[0; 2]; self.rows.len()];
         for_each_part(&mut slots, &chunks(self.rows.len(), 1 << 16), 1, |rows, part| {
@@ -186,18 +172,24 @@ impl<'a> Cox<'a> {
                 *out = self.slots(row).map(|slot| slot * u32::from(weights[row] > 0.0));
             }
         });
-        Ok(Weighted {
-            weights,
-            slots,
-            events,
-            observed,
-            ties: self.tied.iter().filter(|&&tie| tie != NONE).count(),
-        })
+        let count = self.tied.iter().filter(|&&tie| tie != NONE).count();
+        let (mut events, mut ties) = (vec![0.0; self.tied.len() + 1], vec![0.0; count + 1]);
+        for (row, (&[.., event], &[slot, _])) in self.rows.iter().zip(&slots).enumerate() {
+            events[(event as usize).min(self.tied.len())] += weights[row];
+            ties[self.tie_of(slot).min(count)] += self.sizes.map_or(1.0, |sizes| sizes[row]);
+        }
+        Ok(Weighted { weights, slots, events, ties, observed })
+    }
+
+    /// The tie whose events are added to a slot; a vast number for any other slot.
+    #[inline(always)]
+    fn tie_of(&self, slot: u32) -> usize {
+        (slot as usize).wrapping_sub(self.tied.len() + 1) / 2
     }
 
     fn fill_bins(&self, data: &Weighted, coefficients: &[f64], work: &mut Work) {
         relative_risks(self.x, coefficients, self.offset, data.weights, &mut work.risks);
-        let size = (self.tied.len() + 1 + 2 * data.ties) * self.x.width();
+        let size = (self.tied.len() + 1 + 2 * (data.ties.len() - 1)) * self.x.width();
         if work.bins.is_empty() {
             work.bins = vec![Lanes::default(); size];
         } else {
@@ -247,8 +239,8 @@ impl<'a> Cox<'a> {
                 leaving.copy_from_slice(&bins[(count + 1 + 2 * self.tied[bin] as usize) * width..][..width]);
                 running.iter_mut().zip(&leaving).for_each(|(sum, x)| add_scaled(sum, 1.0, x));
             }
-            let [weight, ties] = data.events[bin];
-            let ties = if self.tied[bin] == NONE { 1.0 } else { ties.round() };
+            let weight = data.events[bin];
+            let ties = if self.tied[bin] == NONE { 1.0 } else { data.ties[self.tied[bin] as usize].round() };
             let terms = if weight > 0.0 {
                 Terms::new(running[0][0].max(leaving[0][0]), leaving[0][0], ties)
             } else {
@@ -268,33 +260,40 @@ impl<'a> Cox<'a> {
         let coefficients = [&[0.0], parameters].concat();
         self.fill_bins(data, &coefficients, work);
         let (size, count) = (self.x.columns, self.tied.len());
-        let observed = &data.observed.as_flattened()[..size];
+        let observed = &data.observed;
         let mut value: f64 = observed.iter().zip(&coefficients).map(|(x, b)| x * b).sum();
-        let (hazards, squares, width, mut cumulative) =
-            (&mut work.hazards, &mut work.squares, self.x.width(), 0.0);
-        hazards.resize(count + 1, [0.0; 2]);
-        squares.resize(work.bins.len() / width, 0.0);
+        let (hazards, spared, width, mut cumulative) =
+            (&mut work.hazards, &mut work.spared, self.x.width(), 0.0);
+        hazards.resize(count + 1, 0.0);
+        spared.resize(data.ties.len(), 0.0);
         self.sweep(data, &mut work.bins, |bin, weight, terms, [all, leaving], bins| {
             cumulative += weight * terms.first[0];
-            hazards[bin] = [cumulative, weight * terms.first[1]];
+            hazards[bin] = cumulative;
             value -= weight * terms.log;
-            // The squared means are a quadratic form in the two sums, which is written as two squares.
+            // The squared means are a quadratic form in the two sums. It is written as two squares, whose roots
+            // take the place of the bin's changes.
             let [a, b, c] = terms.second;
-            let share = if b > 0.0 { b / a } else { 0.0 };
+            let (share, root) = (if b > 0.0 { b / a } else { 0.0 }, (weight * a).sqrt());
             for ((out, all), leaving) in bins[(bin + 1) * width..].iter_mut().zip(all).zip(leaving) {
-                *out = std::array::from_fn(|k| all[k] - share * leaving[k]);
+                *out = std::array::from_fn(|k| root * (all[k] - share * leaving[k]));
             }
-            squares[bin + 1] = weight * a;
             if self.tied[bin] != NONE {
-                squares[count + 1 + 2 * self.tied[bin] as usize] = weight * (c - b * share);
+                let (tie, root) = (self.tied[bin] as usize, (weight * (c - b * share)).max(0.0).sqrt());
+                spared[tie] = weight * terms.first[1];
+                bins[(count + 1 + 2 * tie) * width..][..width]
+                    .as_flattened_mut()
+                    .iter_mut()
+                    .for_each(|x| *x *= root);
             }
         });
-        let means = Matrix { values: &work.bins, columns: size }
-            .cross_products(|slots, out| out[..slots.len()].copy_from_slice(&squares[slots]));
+        let means =
+            Matrix { values: &work.bins[width..], columns: size }.cross_products(|_, out| out.fill(1.0));
         let expected = self.x.cross_products(|rows, out: &mut [f64; BLOCK]| {
             for (row, out) in rows.zip(out) {
-                let [first, last, event] = self.rows[row].map(|bin| (bin as usize).min(count));
-                *out = work.risks[row] * (hazards[first][0] - hazards[last][0] - hazards[event][1]);
+                let ([first, last, _], tie) = (self.rows[row], self.tie_of(data.slots[row][0]));
+                let hazard =
+                    hazards[first as usize] - hazards[last as usize] - spared[tie.min(spared.len() - 1)];
+                *out = work.risks[row] * hazard;
             }
         });
         Evaluation::profiled(value, observed, &expected, &means)

@@ -6,6 +6,7 @@
 //! only in their flows. Flows come in order of their steps.
 
 mod backward;
+mod carrier;
 mod moments;
 
 pub use backward::{Sensitivities, sensitivities};
