@@ -218,23 +218,16 @@ pub fn add_weighted_sum(x: Matrix<'_>, weights: &[f64], sum: &mut [f64]) {
     }
 }
 
-/// Adds the weighted cross-products of the columns, over at most `BLOCK` rows, to `sum`, which is square.
+/// Adds the weighted cross-products of the columns to `sum`, which is `columns x columns`.
 #[multiversion(targets("x86_64+avx2"))]
 pub fn add_cross_products(x: Matrix<'_>, weights: &[f64], sum: &mut [f64]) {
-    let (width, size, mut used, mut count) = (x.width(), x.columns, [(0, 0.0); BLOCK + 1], 0);
-    // A bootstrap leaves over a third of the rows without weight.
-    for (row, &weight) in weights.iter().enumerate().take(x.rows()) {
-        used[count] = (row * width, weight);
-        count += usize::from(weight != 0.0);
-    }
+    let (width, size) = (x.width(), x.columns);
     for i in 0..width {
         for j in i..width {
             let mut tile = [[0.0; LANES]; LANES];
-            for &(row, weight) in &used[..count] {
-                let scaled: Lanes = x.values[row + j].map(|value| weight * value);
-                tile.iter_mut()
-                    .zip(x.values[row + i])
-                    .for_each(|(sums, value)| add_scaled(sums, value, &scaled));
+            for (row, &weight) in x.values.chunks_exact(width).zip(weights) {
+                let scaled: Lanes = row[j].map(|value| weight * value);
+                tile.iter_mut().zip(row[i]).for_each(|(sums, value)| add_scaled(sums, value, &scaled));
             }
             for (a, sums) in (i * LANES..size).zip(tile) {
                 for (b, value) in (j * LANES..size).zip(sums).filter(|(b, _)| *b >= a) {
