@@ -14,9 +14,8 @@ import polars as pl
 from sojourn import registry
 from sojourn.data.frames import first_line
 from sojourn.data.readers.base import Reader, log
+from sojourn.data.readers.cells import CellReader
 from sojourn.data.readers.columnar import Parquet
-from sojourn.data.readers.delimited import Delimited
-from sojourn.data.readers.excel import Excel
 from sojourn.errors import DataError, count, listing, unknown
 
 
@@ -44,7 +43,7 @@ def scan(path: str | os.PathLike[str], *, format: str | None = None, **options: 
     path = Path(path).expanduser()
     keys = _partition_keys([file.relative_to(path) for file in files]) if path.is_dir() else []
     readers = [_reader(file, format, options) for file in files]
-    if len(files) > 1 and len(set(map(type, readers))) == 1 and isinstance(readers[0], Delimited | Excel):
+    if len(files) > 1 and len(set(map(type, readers))) == 1 and isinstance(readers[0], CellReader):
         return _typed_together(readers[0], files, keys, options)
     for file, reader in zip(files, readers, strict=True):
         with _reading(file):
@@ -72,7 +71,7 @@ def scan(path: str | os.PathLike[str], *, format: str | None = None, **options: 
 
 
 def _typed_together(
-    reader: Delimited | Excel, files: list[Path], keys: list[pl.Series], options: dict[str, Any]
+    reader: CellReader, files: list[Path], keys: list[pl.Series], options: dict[str, Any]
 ) -> pl.LazyFrame:
     """What one file shows of the decimal mark, the order of dates or a column's type holds for them all."""
     each, place = [], "\x1ffile"
@@ -155,14 +154,20 @@ def _reader(path: Path, format: str | None, options: dict[str, Any]) -> Reader:
             f"No reader takes files that end in {path.suffix!r}. Name one with format=: "
             f"{listing(readers, 20)}."
         )
-    if not any(p.kind == p.VAR_KEYWORD for p in inspect.signature(reader.scan).parameters.values()):
+    if not any(p.kind == p.VAR_KEYWORD for p in parameters_of(reader)):
         for name in options.keys() - set(_options(reader)):
             raise unknown("option for this kind of file called", name, _options(reader))
     return reader
 
 
+def parameters_of(reader: Reader) -> list[inspect.Parameter]:
+    """Those that follow the path."""
+    method = reader.untyped if isinstance(reader, CellReader) else reader.scan
+    return list(inspect.signature(method).parameters.values())[1:]
+
+
 def _options(reader: Reader) -> list[str]:
-    return [p.name for p in inspect.signature(reader.scan).parameters.values() if p.kind == p.KEYWORD_ONLY]
+    return [p.name for p in parameters_of(reader) if p.kind == p.KEYWORD_ONLY]
 
 
 def reader_options(path: str | os.PathLike[str], format: str | None) -> list[str]:

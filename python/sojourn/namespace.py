@@ -9,7 +9,7 @@ import polars as pl
 
 from sojourn import registry
 from sojourn.data import lazy, splitting
-from sojourn.data.spells import Spells
+from sojourn.data.spells import ROLES, Spells
 from sojourn.data.times import Times
 from sojourn.errors import DataError, unknown
 from sojourn.estimators.rates import Rates, rates
@@ -89,7 +89,7 @@ class Namespace:
             raise TypeError(str(unknown("option", name, sorted(known))))
         schema = _rates_schema(frame, options)
         narrow = frame.select(lazy.needed(lazy.schema_of(frame).names(), options))
-        for name in ("entry", "exit", "event", "state", "to", "id", "clocks", "weights", "counts"):
+        for name in (*ROLES, "weights", "counts"):
             lazy.Narrowed(frame).role(options.get(name), name)
 
         def table() -> pl.DataFrame:

@@ -17,6 +17,7 @@ from sojourn.cli.console import messages
 from sojourn.cli.estimators import FILE, shared_of, study_of, with_flags
 from sojourn.cli.plan import Plan
 from sojourn.data.frames import column, find
+from sojourn.data.spells import ROLES
 from sojourn.errors import DataError, count, muted, renumbered
 from sojourn.inference import display
 from sojourn.inference.sample import Sample
@@ -29,7 +30,6 @@ _PANELS = {
     ],
     "Reading": flags.READING,
 }
-_COLUMN_ROLES = ("entry", "exit", "event", "event_at", "state", "to", "id", "clocks", "transitions")
 
 
 def _describe(frame: pl.DataFrame) -> pl.DataFrame:
@@ -56,7 +56,7 @@ def _named(value: object) -> Iterator[str]:
 
 def _absent(study: Study) -> Iterator[str]:
     for role, value in study.spells_options.items():
-        for name in _named(value) if role in _COLUMN_ROLES else ():
+        for name in _named(value) if role in (*ROLES, "transitions") else ():
             try:
                 find(study.frame.columns, name, role)
             except DataError as error:

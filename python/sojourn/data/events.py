@@ -7,7 +7,8 @@ import numpy as np
 import polars as pl
 
 from sojourn.arrays import Flags, Floats, Index
-from sojourn.data.frames import Rows, column, label, labels
+from sojourn.data.codes import label, labels
+from sojourn.data.frames import Rows, column
 from sojourn.data.states import CENSORED, Outcomes, earliest, note_event_times
 from sojourn.data.times import TimeReader
 from sojourn.errors import DataError, listing, unknown, warn

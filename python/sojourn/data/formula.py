@@ -11,7 +11,8 @@ import numpy as np
 import polars as pl
 
 from sojourn.arrays import Floats
-from sojourn.data.frames import Role, column, columns, encode, first_line, labels, numbers, unreadable
+from sojourn.data.codes import encode, labels
+from sojourn.data.frames import Role, column, columns, first_line, numbers, unreadable
 from sojourn.data.times import on_axis
 from sojourn.errors import DataError, listing, unknown
 

@@ -33,6 +33,10 @@ def collected(frame: pl.LazyFrame) -> pl.DataFrame:
         raise DataError(f"The data could not be read: {first_line(error)}") from error
 
 
+def height_of(frame: pl.LazyFrame) -> int:
+    return int(collected(frame.select(pl.len())).item())
+
+
 def needed(names: Sequence[str], option: object) -> list[str]:
     """The columns that an option may use, looking inside containers and dataclasses; all, if that is
     unclear.
@@ -149,7 +153,7 @@ def sliceable(frame: pl.LazyFrame) -> bool:
 def parts(frame: pl.LazyFrame, id: pl.Expr | None, least: int = 1) -> Iterator[Part]:
     """The rows in order, with no person in two parts. Files are cut into at least `least`."""
     if sliceable(frame):
-        height = collected(frame.select(pl.len())).item()
+        height = height_of(frame)
         length = max(min(PART, -(-height // least)), 1)
         yield from (_Slice(frame, start, length, id) for start in range(0, height, length))
         return

@@ -11,7 +11,8 @@ import polars as pl
 
 from sojourn.arrays import Codes
 from sojourn.data import lazy, states
-from sojourn.data.frames import NAMED_ROWS, Rows, encode_rows
+from sojourn.data.codes import encode_rows
+from sojourn.data.frames import NAMED_ROWS, Rows
 from sojourn.data.source import representatives
 from sojourn.data.spells import Spells
 from sojourn.errors import DataError, count, muted, renumbered

@@ -10,8 +10,9 @@ import polars as pl
 
 from sojourn.arrays import Codes, Flags, Floats, Index
 from sojourn.data import events, states, times
+from sojourn.data.codes import encode
 from sojourn.data.dates import Dates
-from sojourn.data.frames import Role, Rows, Table, as_frame, column, encode, select_rows, truths
+from sojourn.data.frames import Role, Rows, Table, as_frame, column, select_rows, truths
 from sojourn.data.frames import missing as is_missing
 from sojourn.data.histories import Histories
 from sojourn.data.lazy import Narrowed

@@ -8,7 +8,8 @@ import polars as pl
 from numpy.typing import NDArray
 
 from sojourn.arrays import Codes, Flags, Floats
-from sojourn.data.frames import TRUTH, Rows, column, encode, label, labels, missing, numbers
+from sojourn.data.codes import encode, label, labels
+from sojourn.data.frames import TRUTH, Rows, column, missing, numbers
 from sojourn.data.times import TimeReader
 from sojourn.errors import DataError, listing, number, warn
 from sojourn.errors import unknown as unknown_name

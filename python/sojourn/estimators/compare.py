@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from sojourn.arrays import Floats, Index, ratio
-from sojourn.data.frames import encode_rows, labels
+from sojourn.data.codes import encode_rows, labels
 from sojourn.data.source import representatives
 from sojourn.errors import DataError, among, count, unknown, warn
 from sojourn.estimators.rates import FEW_EVENTS, Rates, require_rates

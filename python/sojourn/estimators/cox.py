@@ -10,16 +10,17 @@ import polars as pl
 from sojourn import _core
 from sojourn.arrays import Floats, Index, ratio, select
 from sojourn.data import times as axis
+from sojourn.data.codes import labels
 from sojourn.data.formula import Covariates
-from sojourn.data.frames import Role, Roles, Rows, Table, as_frame, column, columns, labels, missing, numbers
+from sojourn.data.frames import Role, Roles, Rows, Table, as_frame, column, columns, missing, numbers
 from sojourn.data.spells import Spells, require_spells
 from sojourn.data.times import Time, Times
 from sojourn.errors import DataError, choose, warn
-from sojourn.estimators.curve import Window
 from sojourn.estimators.hazard_data import HazardData
 from sojourn.estimators.partial_likelihood import PartialLikelihood, Predicted
 from sojourn.estimators.regression import Regression
 from sojourn.estimators.risk import Focus, RiskSets
+from sojourn.estimators.window import Window
 from sojourn.inference import contrasts
 from sojourn.inference.assumptions import CENSORING, PROPORTIONAL, assumes
 from sojourn.inference.covariance import Matrix, combinations

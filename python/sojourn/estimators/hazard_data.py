@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import polars as pl
 
 from sojourn.arrays import Codes, Floats, Index, select
+from sojourn.data.codes import encode_rows
 from sojourn.data.formula import Matrix, Terms
-from sojourn.data.frames import Role, columns, encode_rows, numbers_or_truths, select_rows
+from sojourn.data.frames import Role, columns, numbers_or_truths, select_rows
 from sojourn.data.spells import FROZEN, Spells
 from sojourn.errors import DataError
 from sojourn.estimators.regression import among, covariates_of

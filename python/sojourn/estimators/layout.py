@@ -7,7 +7,8 @@ import numpy as np
 import polars as pl
 
 from sojourn.data import times
-from sojourn.data.frames import Rows, column, encode_rows, labels, missing
+from sojourn.data.codes import encode_rows, labels
+from sojourn.data.frames import Rows, column, missing
 from sojourn.data.spells import FROZEN
 from sojourn.data.states import EVENT, INITIAL, in_order
 from sojourn.errors import DataError, unknown

@@ -8,12 +8,13 @@ import numpy as np
 import polars as pl
 
 from sojourn.arrays import Floats, Index, members, ratio, select
-from sojourn.data.frames import Role, Roles, columns, encode, encode_rows, select_rows
+from sojourn.data.codes import encode, encode_rows
+from sojourn.data.frames import Role, Roles, columns, select_rows
 from sojourn.data.spells import Spells, require_spells
 from sojourn.data.times import Time
 from sojourn.errors import DataError, FitError, choose, number
-from sojourn.estimators.curve import Window
 from sojourn.estimators.risk import Focus, RiskSets
+from sojourn.estimators.window import Window
 from sojourn.inference import contrasts
 from sojourn.inference.assumptions import CENSORING, assumes
 from sojourn.inference.covariance import Covariance, Matrix, identity

@@ -7,6 +7,7 @@ import polars as pl
 
 from sojourn.arrays import Codes, Floats, Index, ratio, select
 from sojourn.data import frames
+from sojourn.data.codes import encode
 from sojourn.data.frames import Role, Table
 from sojourn.errors import DataError
 from sojourn.inference.assumptions import COMPLETE, assumes
@@ -125,7 +126,7 @@ def proportion(data: Table, column: Role, **options: Unpack[Options]) -> Result:
     frame = frames.as_frame(data)
     sample, series = Sample(frame, options), frames.column(frame, column, "column")
     within = sample.complete([series])
-    codes, levels = frames.encode(series.fill_nan(None) if series.dtype.is_float() else series)
+    codes, levels = encode(series.fill_nan(None) if series.dtype.is_float() else series)
     if (levels := levels.drop_nulls()).len() > MOST_LEVELS:
         raise DataError(f"Column {series.name!r} has {len(levels):,} levels; the limit is {MOST_LEVELS:,}.")
     statistic = sample.split(lambda rows: Proportions(levels, select(codes, rows)), within)

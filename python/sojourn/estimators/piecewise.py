@@ -9,8 +9,9 @@ import polars as pl
 
 from sojourn import _core
 from sojourn.arrays import Flags, Floats, ratio, select
+from sojourn.data.codes import label
 from sojourn.data.formula import Covariates
-from sojourn.data.frames import Role, Roles, describe, label
+from sojourn.data.frames import Role, Roles, describe
 from sojourn.data.spells import Spells, require_spells
 from sojourn.data.times import Times
 from sojourn.errors import DataError

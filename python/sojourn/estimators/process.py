@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from sojourn import _core
 from sojourn.arrays import Codes, Floats, Index, members
 from sojourn.data import times
-from sojourn.data.frames import describe, encode_rows
+from sojourn.data.codes import encode_rows
+from sojourn.data.frames import describe
 from sojourn.data.spells import FROZEN
 from sojourn.data.states import initial_shares, root
 from sojourn.errors import DataError, among, listing, unknown

@@ -187,8 +187,11 @@ class Stream:
         """
         if not all(kind.is_numeric() or kind.is_temporal() for kind in self._kinds):
             return lazy.collected(self.frame)
-        rows = lazy.collected(self.frame.head(1 if self.sliced and self.executor else lazy.PART + 1))
-        return rows if rows.height <= (0 if self.sliced and self.executor else lazy.PART) else None
+        if self.sliced:
+            few = lazy.height_of(self.frame) <= (0 if self.executor else lazy.PART)
+            return lazy.collected(self.frame) if few else None
+        rows = lazy.collected(self.frame.head(lazy.PART + 1))
+        return rows if rows.height <= lazy.PART else None
 
     @cached_property
     def job(self) -> _Job:

@@ -12,9 +12,10 @@ from sojourn.data.spells import Spells, require_spells
 from sojourn.data.states import initial_shares, root
 from sojourn.data.times import Time, Times
 from sojourn.errors import DataError, listing
-from sojourn.estimators.curve import Curve, Recipe, Window
+from sojourn.estimators.curve import Curve, Recipe
 from sojourn.estimators.product_limit import CumulativeHazard, ProductLimit, Survival
 from sojourn.estimators.risk import NONE, Focus, outcomes
+from sojourn.estimators.window import Window
 from sojourn.inference.assumptions import CENSORING, assumes
 from sojourn.inference.sample import Options, Sample
 from sojourn.inference.statistic import Domains

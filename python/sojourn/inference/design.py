@@ -8,7 +8,8 @@ import numpy as np
 import polars as pl
 
 from sojourn.arrays import Codes, Floats, ratio
-from sojourn.data.frames import Role, Roles, amounts, columns, describe, encode_rows, missing
+from sojourn.data.codes import encode_rows
+from sojourn.data.frames import Role, Roles, amounts, columns, describe, missing
 from sojourn.data.source import Source, representatives
 from sojourn.errors import DataError, choose, count, listing
 from sojourn.inference.units import Units

@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from sojourn import _core
-from sojourn.arrays import Codes, Flags, Floats, ratio
+from sojourn.arrays import Flags, Floats, ratio
 from sojourn.data.formula import INTERCEPT
 from sojourn.errors import DataError, FitError, listing
 from sojourn.inference.covariance import Covariance, Matrix
@@ -43,7 +43,6 @@ class Standardised:
         *,
         intercept: bool,
         centred: bool,
-        order: Codes | None = None,
     ) -> None:
         if not columns and not intercept:
             raise DataError("The model has no terms.")
@@ -65,8 +64,8 @@ class Standardised:
             self.centre, self.scale = np.append(0.0, centre), np.append(1.0, scale)
             self.back = np.diag(1 / self.scale)
             self.back[0, 1:] = -centre / scale
-        flat = _core.standardise(list(columns), self.centre, self.scale, order)
-        self.values = flat.reshape(rows if order is None else len(order), -1)
+        flat = _core.standardise(list(columns), self.centre, self.scale)
+        self.values = flat.reshape(rows, -1)
 
     @property
     def unpadded(self) -> Floats:

@@ -9,7 +9,8 @@ import numpy as np
 import polars as pl
 
 from sojourn.arrays import Floats, Index, ratio
-from sojourn.data.frames import describe, encode_rows
+from sojourn.data.codes import encode_rows
+from sojourn.data.frames import describe
 from sojourn.data.source import Data
 from sojourn.errors import DataError, count, listing, unknown, warn, whole
 from sojourn.inference import contrasts, display, suppression

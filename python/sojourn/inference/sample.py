@@ -12,7 +12,8 @@ import numpy as np
 import polars as pl
 
 from sojourn.arrays import Array, Codes, Floats, Index, any_positive, members, select
-from sojourn.data.frames import Role, Roles, amounts, any_missing, columns, describe, encode_rows, missing
+from sojourn.data.codes import encode_rows
+from sojourn.data.frames import Role, Roles, amounts, any_missing, columns, describe, missing
 from sojourn.data.source import Data, Source
 from sojourn.data.spells import Spells
 from sojourn.errors import (

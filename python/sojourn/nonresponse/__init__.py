@@ -4,10 +4,10 @@ stake.
 
 from sojourn.nonresponse.adjustment import adjust
 from sojourn.nonresponse.auditing import Audit, audit
-from sojourn.nonresponse.latent import LatentShares
 from sojourn.nonresponse.misclassified import misclassification
 from sojourn.nonresponse.prevalences import Prevalence, prevalence
 from sojourn.nonresponse.selection import compare_models, selection_model
+from sojourn.nonresponse.shares import LatentShares
 from sojourn.nonresponse.theory import ExpectedBias, bounds, expected_bias
 from sojourn.nonresponse.tipping import Sensitivity, sensitivity
 

@@ -8,7 +8,8 @@ import numpy as np
 import polars as pl
 
 from sojourn.arrays import Floats, Index, ratio
-from sojourn.data.frames import Role, encode_rows, truths
+from sojourn.data.codes import encode_rows
+from sojourn.data.frames import Role, truths
 from sojourn.data.source import representatives
 from sojourn.data.spells import Spells, require_spells
 from sojourn.data.times import Time, Times

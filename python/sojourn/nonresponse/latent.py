@@ -3,23 +3,20 @@ intervals.
 """
 
 import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import ClassVar
 
 import numpy as np
 import polars as pl
 
 from sojourn.arrays import Codes, Floats, Index, ratio, select
-from sojourn.data.frames import encode_rows
-from sojourn.errors import DataError, FitError, listing, warn
-from sojourn.inference.covariance import Covariance, Matrix, Separate, Sum
-from sojourn.inference.estimates import Estimates
+from sojourn.data.codes import encode_rows
+from sojourn.errors import DataError, FitError, listing
+from sojourn.inference.covariance import Covariance, Matrix
 from sojourn.inference.optimise import maximise
-from sojourn.inference.result import Result
 from sojourn.inference.sample import Sample
-from sojourn.inference.statistic import Domains, Statistic, same_weights, with_groups
+from sojourn.inference.statistic import Statistic, same_weights
 from sojourn.nonresponse.composite import Composite, log_sum, outer
 
 BOUNDARY = 1e-6
@@ -288,111 +285,6 @@ class Latent(Statistic):
                 return self.held(row, target, start)[1]
             inside, start, step = target, parameters, 2 * step
         return round(share, 7)
-
-
-class LatentShares(Result):
-    """Shares of an outcome under a model of how it is observed.
-
-    Attributes
-    ----------
-    fit : polars.DataFrame
-        For each group: ``log_likelihood, parameters, deviance`` (G-squared), ``df``, its ``p_value``, and
-        whether the solution is on the ``boundary``. A good fit cannot show that the model is right.
-    coefficients : polars.DataFrame
-        Those of both processes, with model-based standard errors; these are null for infinite ones.
-    """
-
-    _tables: ClassVar[dict[str, str]] = {"fit": "Fit", "coefficients": "Coefficients"}
-    _unshown: ClassVar[tuple[str, ...]] = ("coefficients",)
-
-    def __init__(
-        self,
-        title: str,
-        sample: Sample,
-        statistic: Domains,
-        limits: Callable[[Latent, int, float], tuple[float, float]] | None,
-    ) -> None:
-        """`limits` gives a row's profile interval from the deviance that is allowed; None for logit
-        intervals.
-        """
-        from scipy.special import chdtrc
-
-        self._parts, notes = [part for _, part in statistic.parts if isinstance(part, Latent)], sample.notes
-        self._groups, estimates = statistic.groups, _with_validation(sample.infer(statistic), self._parts)
-        fits = pl.DataFrame([part.summary | {"boundary": part.boundary} for part in self._parts])
-        fits = fits.insert_column(
-            4,
-            pl.Series(
-                "p_value",
-                np.where(fits["df"] > 0, chdtrc(fits["df"], fits["deviance"]), np.nan),
-                nan_to_null=True,
-            ),
-        )
-        self.fit = statistic.groups.hstack(fits) if statistic.groups.width else fits
-        self.coefficients = with_groups(statistic.groups, [part.coefficients() for part in self._parts])
-        if fits["boundary"].any():
-            warn(
-                notes,
-                "The solution is on the boundary: some fitted probability is 0, as when all the "
-                "nonrespondents of a class are put in one category. The standard errors are then too "
-                "small; go by the profile interval.",
-            )
-        self._effects = np.ones(statistic.keys.height)
-        if sample.sampling is not None or sample.design is not None:
-            notes.append(
-                "The deviance and the coefficients' standard errors take no account of the weights or the "
-                "design."
-            )
-            plain = [
-                part.model_covariance(*2 * [np.full(1, part.table.size)]).compute(None, False)
-                for part in self._parts
-            ]
-            self._effects = np.nan_to_num(ratio(estimates.se**2, np.concatenate(plain), 1.0), nan=1.0)
-        self._allowed, interval = estimates.critical**2 * self._effects, None
-        if limits is not None and estimates.covariance is not None and not estimates.percentile:
-            rows = [(part, row) for part in self._parts for row in range(part.keys.height)]
-            found: list[tuple[float, float]] = []
-            for (part, row), allowed in zip(rows, self._allowed, strict=True):
-                mirrored = len(part.shown) == 2 and row % 2 == 1
-                found.append((1 - found[-1][1], 1 - found[-1][0]) if mirrored else limits(part, row, allowed))
-            interval = tuple(np.array(found).T)
-            notes.append("The intervals are from the profile likelihood.")
-        super().__init__(title, statistic.keys, estimates, notes, scale="logit", interval=interval)
-
-    def _only(self) -> Latent:
-        if len(self._parts) > 1:
-            raise DataError("With by=, each group has its own fit: see .fit, or fit one group at a time.")
-        return self._parts[0]
-
-    @property
-    def deviance(self) -> float:
-        """G-squared, against the saturated model of the same design points."""
-        return float(self._only().summary["deviance"])
-
-    @property
-    def df(self) -> int:
-        """The deviance's degrees of freedom."""
-        return int(self._only().summary["df"])
-
-    @property
-    def boundary(self) -> bool:
-        """Whether any solution is on the boundary."""
-        return bool(self.fit["boundary"].any())
-
-
-def profile_limits(part: Latent, row: int, allowed: float) -> tuple[float, float]:
-    return part.limit(row, -1, allowed), part.limit(row, 1, allowed)
-
-
-def _with_validation(estimates: Estimates, parts: Sequence[Latent]) -> Estimates:
-    if estimates.covariance is None or estimates.method == "model" or parts[0].model.validation is None:
-        return estimates
-    added = Separate(
-        [Matrix(part.validation_covariance()) for part in parts], [part.keys.height for part in parts]
-    )
-    return Estimates(
-        estimates.values, Sum([estimates.covariance, added]), estimates.method, estimates.level, estimates.df
-    )
 
 
 def rows_of(frame: pl.DataFrame, rows: Index | None) -> pl.DataFrame:

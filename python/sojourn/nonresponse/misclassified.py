@@ -7,15 +7,16 @@ import numpy as np
 import polars as pl
 
 from sojourn.arrays import Floats, Index, select
+from sojourn.data.codes import labels
 from sojourn.data.formula import Covariates, Terms
-from sojourn.data.frames import Role, Roles, Rows, Table, amounts, as_frame, column, columns, labels
-from sojourn.errors import DataError, choose, listing, warn
+from sojourn.data.frames import Role, Roles, Rows, Table, amounts, as_frame, column
+from sojourn.errors import DataError, listing, warn
 from sojourn.inference.assumptions import assumes
-from sojourn.inference.sample import Options, Sample
-from sojourn.inference.statistic import refuse_clash
+from sojourn.inference.sample import Options
 from sojourn.nonresponse.designs import Block, join, outcome_block
-from sojourn.nonresponse.latent import Latent, LatentShares, profile_limits, tabulation
-from sojourn.nonresponse.selection import read_levels
+from sojourn.nonresponse.latent import Latent
+from sojourn.nonresponse.selection import Categorical
+from sojourn.nonresponse.shares import LatentShares
 from sojourn.nonresponse.theory import probability
 
 
@@ -122,16 +123,8 @@ def misclassification(
     >>> found.table["estimate"].round(6).to_list()
     [0.9, 0.1]
     """
-    choose("interval", interval, ("profile", "logit"))
-    choose("ordered", ordered, (False, True))
-    frame = as_frame(data)
-    sample, series, parts = (
-        Sample(frame, options),
-        column(frame, outcome, "outcome"),
-        columns(frame, domains, "domains"),
-    )
-    cell, levels = read_levels(series)
-    refuse_clash(parts.columns, [series.name])
+    given = Categorical(data, outcome, domains, ordered, interval, options)
+    frame, sample, series, levels = given.frame, given.sample, given.series, given.levels
     names, terms = labels(levels).to_list(), Terms(outcome_model, frame, "outcome_model")
     known, counts = (
         _known(names, sensitivity, specificity, matrix),
@@ -142,7 +135,7 @@ def misclassification(
     errors, link = _errors(names, known, counts, ordered), np.tile(np.arange(len(names)), (len(names), 1))
 
     def index(rows: Index | None) -> Latent:
-        table = tabulation(sample, rows, terms.inputs, parts, cell)
+        table = given.tabulation(rows, terms.inputs)
         model = join(outcome_block(terms, table.points, names, ordered), errors, link, counts)
         return Latent(table, model, levels.to_frame(), range(len(names)), select(sample.weights, rows))
 
@@ -162,9 +155,7 @@ def misclassification(
             "The groups share one validation sample, and their covariance leaves that out: use domains= "
             "to compare them."
         )
-    return LatentShares(
-        f"True shares of {series.name}", sample, statistic, profile_limits if interval == "profile" else None
-    )
+    return LatentShares(f"True shares of {series.name}", sample, statistic, given.limits)
 
 
 def _known(levels: list[str], sensitivity: float | None, specificity: float | None, matrix: object) -> Floats:

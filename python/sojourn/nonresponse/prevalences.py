@@ -25,7 +25,8 @@ from sojourn.nonresponse.designs import (
     outcome_block,
     response_block,
 )
-from sojourn.nonresponse.latent import Latent, LatentShares, Tabulation, profile_limits, tabulation
+from sojourn.nonresponse.latent import Latent, Tabulation, tabulation
+from sojourn.nonresponse.shares import LatentShares, profile_limits
 
 # Beyond the outermost finite values the fit no longer differs from its limit.
 _POSITIVE = np.array([0.25, 0.5, 0.75, 1, 1.25, 1.5, 2, 2.5, 3, 4, 6, 9, 14, np.inf])

@@ -9,7 +9,8 @@ import numpy as np
 import polars as pl
 
 from sojourn.arrays import Flags, Floats, Index
-from sojourn.data.frames import Rows, Table, as_frame, describe, label, labels, numbers
+from sojourn.data.codes import label, labels
+from sojourn.data.frames import Rows, Table, as_frame, describe, numbers
 from sojourn.errors import DataError, listing, number, unknown
 from sojourn.inference.covariance import Covariance, Independent
 from sojourn.inference.result import Result

@@ -6,9 +6,10 @@ from typing import Literal, Unpack
 import numpy as np
 import polars as pl
 
-from sojourn.arrays import Codes, Index, select
+from sojourn.arrays import Index, select
+from sojourn.data.codes import encode, labels
 from sojourn.data.formula import Covariates, Terms
-from sojourn.data.frames import Roles, Table, as_frame, column, columns, encode, labels
+from sojourn.data.frames import Role, Roles, Table, as_frame, column, columns
 from sojourn.errors import DataError, choose
 from sojourn.inference.assumptions import SELECTION, assumes
 from sojourn.inference.sample import Options, Sample
@@ -21,20 +22,40 @@ from sojourn.nonresponse.designs import (
     outcome_block,
     response_block,
 )
-from sojourn.nonresponse.latent import Latent, LatentShares, profile_limits, tabulation
+from sojourn.nonresponse.latent import Latent, Tabulation, tabulation
+from sojourn.nonresponse.shares import LatentShares, profile_limits
 
 MOST_LEVELS = 50
 STARTS = 6
 
 
-def read_levels(series: pl.Series) -> tuple[Codes, pl.Series]:
-    """An outcome's codes, with missing as the last, and its levels."""
-    codes, levels = encode(series.fill_nan(None) if series.dtype.is_float() else series)
-    if not 2 <= len(levels := levels.drop_nulls()) <= MOST_LEVELS:
-        raise DataError(
-            f"The outcome {series.name!r} must have 2 to {MOST_LEVELS} levels, not {len(levels):,}."
-        )
-    return codes, levels
+class Categorical:
+    """What every model of a categorical outcome reads. The `cell` of a missing outcome is the last."""
+
+    def __init__(
+        self,
+        data: Table,
+        outcome: Role,
+        domains: Roles | None,
+        ordered: bool,
+        interval: str,
+        options: Options,
+    ) -> None:
+        choose("interval", interval, ("profile", "logit"))
+        choose("ordered", ordered, (False, True))
+        self.frame, self.limits = as_frame(data), profile_limits if interval == "profile" else None
+        self.sample, self.domains = Sample(self.frame, options), columns(self.frame, domains, "domains")
+        self.series = series = column(self.frame, outcome, "outcome")
+        self.cell, levels = encode(series.fill_nan(None) if series.dtype.is_float() else series)
+        self.levels = levels.drop_nulls()
+        if not 2 <= len(self.levels) <= MOST_LEVELS:
+            raise DataError(
+                f"The outcome {series.name!r} must have 2 to {MOST_LEVELS} levels, not {len(self.levels):,}."
+            )
+        refuse_clash(self.domains.columns, [series.name])
+
+    def tabulation(self, rows: Index | None, covariates: pl.DataFrame) -> Tabulation:
+        return tabulation(self.sample, rows, covariates, self.domains, self.cell)
 
 
 @assumes(SELECTION)
@@ -67,20 +88,12 @@ def selection_model(
         From the profile likelihood, or symmetric on the logit scale, which is faster and poor near a
         boundary.
     """
-    choose("interval", interval, ("profile", "logit"))
-    choose("ordered", ordered, (False, True))
-    frame = as_frame(data)
-    sample, series, parts = (
-        Sample(frame, options),
-        column(frame, outcome, "outcome"),
-        columns(frame, domains, "domains"),
-    )
-    cell, levels = read_levels(series)
-    if not (cell == len(levels)).any():
+    given = Categorical(data, outcome, domains, ordered, interval, options)
+    frame, sample, series, levels = given.frame, given.sample, given.series, given.levels
+    if not (given.cell == len(levels)).any():
         raise DataError(
             f"The outcome {series.name!r} is never null, so there is no nonresponse to model. Use proportion."
         )
-    refuse_clash(parts.columns, [series.name])
     first, second = (
         Terms(outcome_model, frame, "outcome_model"),
         Terms(response_model, frame, "response_model"),
@@ -92,7 +105,7 @@ def selection_model(
     categories = names.cast(pl.Enum(names)).alias(next(iter(own), series.name)).to_frame()
 
     def index(rows: Index | None) -> Latent:
-        table = tabulation(sample, rows, inputs, parts, cell)
+        table = given.tabulation(rows, inputs)
         cells = (
             table.points.join(categories, how="cross", maintain_order="left_right")
             if table.points.width
@@ -118,7 +131,7 @@ def selection_model(
         f"Shares of {series.name} under a selection model",
         sample,
         statistic,
-        profile_limits if interval == "profile" else None,
+        given.limits,
     )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from sojourn.arrays import Floats, ratio
-from sojourn.data.frames import label
+from sojourn.data.codes import label
 from sojourn.errors import DataError, number, unknown
 from sojourn.inference.assumptions import CONSTANT, assumes
 from sojourn.inference.covariance import Matrix

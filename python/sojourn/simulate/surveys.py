@@ -7,7 +7,8 @@ import numpy as np
 import polars as pl
 
 from sojourn.arrays import Floats, Index, members, select
-from sojourn.data.frames import Role, encode, label, labels, numbers
+from sojourn.data.codes import encode, label, labels
+from sojourn.data.frames import Role, numbers
 from sojourn.data.source import Source
 from sojourn.data.spells import Spells, require_spells
 from sojourn.data.states import position

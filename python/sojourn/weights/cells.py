@@ -9,7 +9,8 @@ import numpy as np
 import polars as pl
 
 from sojourn.arrays import Flags, Floats, Index
-from sojourn.data.frames import Role, Roles, Rows, Table, amounts, as_frame, columns, label, labels, truths
+from sojourn.data.codes import label, labels
+from sojourn.data.frames import Role, Roles, Rows, Table, amounts, as_frame, columns, truths
 from sojourn.data.source import Data, Source, representatives
 from sojourn.errors import DataError, number, unknown
 from sojourn.inference.dual import Dual, slopes

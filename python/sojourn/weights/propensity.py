@@ -19,41 +19,7 @@ from sojourn.weights.response import (
     base_weights,
     require_respondents,
 )
-
-
-def _check_trim(trim: float | None) -> None:
-    if trim is not None and number("trim", trim, above=0) == 1:
-        raise DataError("trim= is a largest factor above 1, or a quantile of the factors below 1.")
-
-
-def _quantiles(values: Floats, weights: Floats, shares: Floats | float) -> Floats:
-    return np.asarray(np.quantile(values, shares, weights=weights, method="inverted_cdf"))
-
-
-def _trimmed(factors: Floats, weights: Floats, trim: float, classes: Labelled) -> Floats:
-    """Cap the factors, and raise the rest of each class's so as to keep its total."""
-    responds, codes = (factors > 0) & (weights > 0), classes.codes
-    cap = trim if trim > 1 else float(_quantiles(factors[responds], weights[responds], trim))
-    excess, room = np.where(responds, np.maximum(factors - 1, 1e-12), 0.0), cap - 1
-    wanted = np.bincount(codes, weights * excess, classes.size)
-    if (tight := wanted > room * np.bincount(codes, weights * responds, classes.size) * (1 + 1e-9)).any():
-        raise NoRespondents(
-            f"With factors of at most {cap:.4g}, the respondents cannot stand for everyone in "
-            f"{classes.name(tight, 'class')}. Raise trim=."
-        )
-    capped = np.zeros(len(factors), bool)
-    while (over := ~capped & (excess > room)).any():
-        capped |= over
-        left = wanted - room * np.bincount(codes, weights * capped, classes.size)
-        excess = np.where(
-            capped,
-            room,
-            excess
-            * ratio(left, np.bincount(codes, weights * excess * ~capped, classes.size).astype(float), 0.0)[
-                codes
-            ],
-        )
-    return np.where(responds, 1 + excess, np.minimum(factors, cap))
+from sojourn.weights.trimming import check_trim, trimmed, weighted_quantiles
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +79,7 @@ class Propensity(WeightingScheme):
             if name not in ("item", "unit"):
                 raise DataError(f"k: {unknown('kind of nonrespondent called', name, ('item', 'unit'))}")
         number("c", self.c, above=0)
-        _check_trim(self.trim)
+        check_trim(self.trim)
         if self.quantiles is not None:
             whole("quantiles", self.quantiles, 1, 10_000)
 
@@ -167,7 +133,9 @@ class _Propensity(Weighting):
         odds = model.odds(weights)
         if self.quantiles is None:
             return odds
-        cuts = np.unique(_quantiles(odds, weights * responded, np.arange(1, self.quantiles) / self.quantiles))
+        cuts = np.unique(
+            weighted_quantiles(odds, weights * responded, np.arange(1, self.quantiles) / self.quantiles)
+        )
         group = np.searchsorted(cuts[cuts < odds[responded & (weights > 0)].max()], odds)
         skipped, present = (
             np.bincount(group, weights * flags).astype(float)
@@ -239,7 +207,7 @@ class _Propensity(Weighting):
                 + self._shared(for_items, weights, skipped)
                 + self._shared(for_units, weights, absent)
             )
-        factors = factors if self.trim is None else _trimmed(factors, weights, self.trim, self.classes)
+        factors = factors if self.trim is None else trimmed(factors, weights, self.trim, self.classes)
         return factors if self.base is None else factors * self.base
 
 
@@ -282,7 +250,7 @@ class InversePropensity(WeightingScheme):
     trim: float | None = None
 
     def __post_init__(self) -> None:
-        _check_trim(self.trim)
+        check_trim(self.trim)
 
     def prepare(self, frame: pl.DataFrame) -> Weighting:
         return _Inverse(self, frame)
@@ -316,5 +284,5 @@ class _Inverse(Weighting):
             )
             self.notes, self._frame = tuple(notes), pl.DataFrame()
         factors = self.responded * (1 + self.model.odds(weights))
-        factors = factors if self.trim is None else _trimmed(factors, weights, self.trim, self.everyone)
+        factors = factors if self.trim is None else trimmed(factors, weights, self.trim, self.everyone)
         return factors if self.base is None else factors * self.base

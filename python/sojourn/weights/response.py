@@ -7,8 +7,9 @@ import polars as pl
 
 from sojourn import _core
 from sojourn.arrays import Codes, Flags, Floats, Index, sums_by
+from sojourn.data.codes import encode_rows
 from sojourn.data.formula import Terms
-from sojourn.data.frames import Rows, amounts, columns, describe, encode_rows, missing, truths
+from sojourn.data.frames import Rows, amounts, columns, describe, missing, truths
 from sojourn.data.source import representatives
 from sojourn.errors import DataError, FitError, listing, warn
 from sojourn.inference.glm import Glm

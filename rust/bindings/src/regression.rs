@@ -7,7 +7,7 @@ use sojourn_core::glm::{Family, Glm};
 use sojourn_core::matrix::{self, Matrix as Covariates};
 use sojourn_core::newton::Fit;
 
-use crate::arrays::{Codes, DataError, Floats, Matrix, Output, optional, raise, row_major, run, slices};
+use crate::arrays::{DataError, Floats, Matrix, Output, optional, raise, row_major, run, slices};
 
 /// The parameters, log-likelihood, information, which parameters diverge, and whether it is singular.
 pub type PyFit<'py> = (Output<'py>, f64, Output<'py>, Output<'py, bool>, bool);
@@ -26,11 +26,10 @@ pub fn standardise<'py>(
     columns: Vec<Floats<'py>>,
     centre: Floats<'py>,
     scale: Floats<'py>,
-    order: Option<Codes<'py>>,
 ) -> PyResult<Output<'py>> {
-    let (py, columns, order) = (centre.py(), slices(&columns)?, optional(&order)?);
+    let (py, columns) = (centre.py(), slices(&columns)?);
     let (centre, scale) = (centre.as_slice()?, scale.as_slice()?);
-    Ok(run(py, || matrix::standardise(&columns, centre, scale, order))?.into_pyarray(py))
+    Ok(run(py, || matrix::standardise(&columns, centre, scale))?.into_pyarray(py))
 }
 
 /// The attributes of `sojourn.inference.glm.Glm`.

@@ -117,7 +117,7 @@ mod tests {
 
     #[test]
     fn a_two_by_two_table_gives_its_log_odds_ratio() {
-        let x = standardise(&[&[1.0; 4], &[0.0, 0.0, 1.0, 1.0]], &[0.0; 2], &[1.0; 2], None).unwrap();
+        let x = standardise(&[&[1.0; 4], &[0.0, 0.0, 1.0, 1.0]], &[0.0; 2], &[1.0; 2]).unwrap();
         let model = Glm {
             x: Matrix::new(&x, 2).unwrap(),
             y: &[0.0, 1.0, 0.0, 1.0],

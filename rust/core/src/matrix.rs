@@ -21,23 +21,18 @@ pub struct Matrix<'a> {
     pub columns: usize,
 }
 
-/// Some columns, each less its centre and over its scale, with their rows in `order`.
-pub fn standardise(
-    columns: &[&[f64]],
-    centre: &[f64],
-    scale: &[f64],
-    order: Option<&[u32]>,
-) -> Result<Vec<f64>> {
-    let all = columns.first().map_or(0, |column| column.len());
-    same_lengths(all, columns.iter().map(|column| column.len()))?;
-    let (rows, width) = (order.map_or(all, <[u32]>::len), columns.len().next_multiple_of(LANES));
+/// Some columns, each less its centre and over its scale.
+pub fn standardise(columns: &[&[f64]], centre: &[f64], scale: &[f64]) -> Result<Vec<f64>> {
+    let (rows, width) =
+        (columns.first().map_or(0, |column| column.len()), columns.len().next_multiple_of(LANES));
+    same_lengths(rows, columns.iter().map(|column| column.len()))?;
     let mut values = vec![0.0; rows * width];
     for_each_part(&mut values, &chunks(rows, 1 << 14), width, |range, part| {
         for (start, block) in range.step_by(4 * BLOCK).zip(part.chunks_mut(4 * BLOCK * width)) {
             for (j, column) in columns.iter().enumerate() {
                 let inverse = scale[j].recip();
                 for (row, out) in (start..).zip(block.chunks_exact_mut(width)) {
-                    out[j] = (column[order.map_or(row, |order| order[row] as usize)] - centre[j]) * inverse;
+                    out[j] = (column[row] - centre[j]) * inverse;
                 }
             }
         }
@@ -248,7 +243,7 @@ mod tests {
         let columns: Vec<Vec<f64>> =
             (0..6).map(|j| (0..9).map(|i| f64::from(i * j % 7 - i)).collect()).collect();
         let borrowed: Vec<&[f64]> = columns.iter().map(Vec::as_slice).collect();
-        let values = standardise(&borrowed, &[0.0; 6], &[1.0; 6], None).unwrap();
+        let values = standardise(&borrowed, &[0.0; 6], &[1.0; 6]).unwrap();
         let (weights, mut sums): (Vec<f64>, _) = ((0..9).map(f64::from).collect(), vec![0.0; 36]);
         add_cross_products(Matrix::new(&values, 6).unwrap(), &weights, &mut sums);
         for (k, sum) in sums.iter().enumerate() {

@@ -3,13 +3,16 @@
 A column with any value that does not fit stays text, so that whatever uses it can name that value.
 """
 
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 
 import polars as pl
 
 from sojourn.data.dates import UNAMBIGUOUS, as_moments
-from sojourn.data.readers.base import log
+from sojourn.data.readers.base import Reader, log
 from sojourn.errors import DataError, choose, listing
 
 MISSING = ("", ".", "NA", "na", "N/A", "n/a", "#N/A", "NULL", "null", "\\N")
@@ -231,3 +234,18 @@ class Cells:
 
     frame: pl.LazyFrame
     typing: Callable[[pl.LazyFrame], pl.LazyFrame]
+
+
+class CellReader(Reader):
+    """A reader of cells that have no types of their own. Its options are those of `untyped`."""
+
+    @abstractmethod
+    def untyped(self, path: Path, *args: Any, **options: Any) -> Cells: ...
+
+    def scan(self, path: Path, **options: Any) -> pl.LazyFrame:
+        cells = self.untyped(path, **options)
+        return cells.typing(cells.frame)
+
+    def read(self, path: Path, **options: Any) -> pl.DataFrame:
+        cells = self.untyped(path, **options)
+        return cells.typing(cells.frame.collect().lazy()).collect()

@@ -7,13 +7,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
 import polars as pl
 
-from sojourn.data.readers.base import Reader, log
-from sojourn.data.readers.cells import MOST_COLUMNS, Cells, column_names, header_row, typed
+from sojourn.data.readers.base import log
+from sojourn.data.readers.cells import MOST_COLUMNS, CellReader, Cells, column_names, header_row, typed
 from sojourn.data.readers.decoding import CHUNK, decoded
 from sojourn.errors import DataError, choose, count, whole
 
@@ -30,12 +30,12 @@ class _Shape:
     header: list[str]
 
 
-class Delimited(Reader):
+class Delimited(CellReader):
     """CSV and TSV files, gzipped or not."""
 
     suffixes = tuple(f".{kind}{packing}" for kind in ("csv", "tsv", "tab", "txt") for packing in ("", ".gz"))
 
-    def scan(
+    def untyped(
         self,
         path: Path,
         *,
@@ -46,26 +46,8 @@ class Delimited(Reader):
         missing: Sequence[str] | None = None,
         dates: str | None = None,
         short_rows: str = "error",
-    ) -> pl.LazyFrame:
-        """Everything is detected unless it is given; docs/files.md describes the options."""
-        cells = self.untyped(path, separator, decimal, encoding, skip, missing, dates, short_rows)
-        return cells.typing(cells.frame)
-
-    def read(self, path: Path, **options: Any) -> pl.DataFrame:
-        cells = self.untyped(path, **options)
-        return cells.typing(cells.frame.collect().lazy()).collect()
-
-    def untyped(
-        self,
-        path: Path,
-        separator: str | None = None,
-        decimal: str | None = None,
-        encoding: str | None = None,
-        skip: int | None = None,
-        missing: Sequence[str] | None = None,
-        dates: str | None = None,
-        short_rows: str = "error",
     ) -> Cells:
+        """Everything is detected unless it is given; docs/files.md describes the options."""
         frame, usual = self.cells(path, separator, encoding, skip, short_rows)
         return Cells(
             frame, partial(typed, decimal=decimal, dates=dates, missing=missing, usual_decimal=usual)

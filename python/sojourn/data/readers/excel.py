@@ -7,8 +7,8 @@ from typing import Any
 
 import polars as pl
 
-from sojourn.data.readers.base import Reader, log
-from sojourn.data.readers.cells import Cells, column_names, header_row, typed
+from sojourn.data.readers.base import log
+from sojourn.data.readers.cells import CellReader, Cells, column_names, header_row, typed
 from sojourn.errors import DataError, listing, unknown, whole
 
 _TEXT = pl.col(pl.String)
@@ -33,12 +33,12 @@ def _unmarked(values: pl.Series) -> pl.Expr:
     return pl.concat_str(parts["whole"], parts["rest"], pl.lit("e-00"), places)
 
 
-class Excel(Reader):
+class Excel(CellReader):
     """One sheet of a workbook."""
 
     suffixes = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 
-    def scan(
+    def untyped(
         self,
         path: Path,
         *,
@@ -47,20 +47,8 @@ class Excel(Reader):
         decimal: str | None = None,
         missing: Sequence[str] | None = None,
         dates: str | None = None,
-    ) -> pl.LazyFrame:
-        """Cells are typed as those of a text file are, so numbers and dates that were kept as text count."""
-        cells = self.untyped(path, sheet, skip, decimal, missing, dates)
-        return cells.typing(cells.frame)
-
-    def untyped(
-        self,
-        path: Path,
-        sheet: str | None = None,
-        skip: int | None = None,
-        decimal: str | None = None,
-        missing: Sequence[str] | None = None,
-        dates: str | None = None,
     ) -> Cells:
+        """Cells are typed as those of a text file are, so numbers and dates that were kept as text count."""
         import fastexcel
 
         try:

@@ -8,7 +8,7 @@ from typing import Any
 
 import polars as pl
 
-from sojourn.data.frames import label, labels
+from sojourn.data.codes import label, labels
 from sojourn.data.readers.base import Reader, log
 from sojourn.errors import DataError, choose, count, listing
 

@@ -9,11 +9,11 @@ from sojourn.arrays import Codes, Floats, Index, ratio, select
 from sojourn.data.histories import Histories
 from sojourn.data.spells import Spells
 from sojourn.errors import DataError, listing
-from sojourn.estimators.curve import Window
 from sojourn.estimators.flows import Recursive
 from sojourn.estimators.incidence.cohort import Cohort
 from sojourn.estimators.layout import Layout
 from sojourn.estimators.risk import NONE, RiskSets, outcomes
+from sojourn.estimators.window import Window
 from sojourn.inference.sample import Sample
 
 

@@ -9,17 +9,8 @@ import polars as pl
 
 from sojourn.arrays import Floats, Index, members, ratio
 from sojourn.data import times
-from sojourn.data.frames import (
-    Rows,
-    amounts,
-    as_frame,
-    column,
-    columns,
-    describe,
-    encode_rows,
-    labels,
-    numbers,
-)
+from sojourn.data.codes import encode_rows, labels
+from sojourn.data.frames import Rows, amounts, as_frame, column, columns, describe, numbers
 from sojourn.data.states import in_order, initial_amounts, root
 from sojourn.errors import DataError, number, unknown, warn
 from sojourn.estimators.incidence.cohort import Cohort

@@ -8,7 +8,7 @@ import polars as pl
 
 from sojourn import _core
 from sojourn.arrays import Flags, Floats
-from sojourn.data.frames import encode_rows, label
+from sojourn.data.codes import encode_rows, label
 from sojourn.data.source import representatives
 from sojourn.errors import DataError
 from sojourn.estimators.prevalent.inputs import DEAD, ILL, TIME_TO_ILLNESS, Recruits

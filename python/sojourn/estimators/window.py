@@ -1,0 +1,75 @@
+"""Spells as seen on one clock, from a start."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sojourn.arrays import Floats, Index, select
+from sojourn.data import times as axis
+from sojourn.data.spells import Spells
+from sojourn.data.times import Points
+from sojourn.errors import DataError
+from sojourn.estimators.grid import on_calendar
+from sojourn.estimators.risk import RiskSets
+
+
+@dataclass(frozen=True)
+class Window:
+    """Spells on one clock, from a start, and the times at which a curve is wanted."""
+
+    clock: str
+    calendar: bool
+    entry: Floats
+    exit: Floats
+    tolerance: float
+    start: float
+    times: Points | None
+    whole: bool = False
+    """Whether the curve is wanted at its origin, at every event, and at the end of follow-up."""
+
+    @classmethod
+    def of(cls, spells: Spells, clock: str, times: object, start: object) -> "Window":
+        calendar, (entry, exit) = on_calendar(clock, spells.dated), spells.on(clock)
+        begin = -np.inf if start is None else axis.one_time(start, calendar, "start=")
+        if start is not None and begin + spells.tolerance >= exit.max():
+            raise DataError(
+                f"Nobody is followed beyond start={start}: {clock} ends at {axis.show(exit.max(), calendar)}."
+            )
+        return cls(
+            clock,
+            calendar,
+            entry,
+            exit,
+            spells.tolerance,
+            begin,
+            None if times is None else axis.distinct(times, calendar, begin - spells.tolerance),
+        )
+
+    @property
+    def origin(self) -> float:
+        return self.start if np.isfinite(self.start) else float(self.entry.min())
+
+    def ends(self, rows: Index | None) -> tuple[Floats, Floats]:
+        return select(self.entry, rows), select(self.exit, rows)
+
+    def index(
+        self, rows: Index | None, outcome: Any, origins: Any, set: Any = None, sets: int = 1
+    ) -> tuple[RiskSets, Floats | None]:
+        """The risk sets of some spells, and the curve's times; None for every indexed one."""
+        ends, wanted = self.ends(rows), None if self.times is None or self.whole else self.times.positions
+        extra = np.array([self.origin, max(ends[1].max(), self.origin)]) if self.whole else wanted
+        while True:
+            found = RiskSets(
+                ends,
+                select(outcome, rows),
+                origins,
+                self.tolerance,
+                set=None if set is None else select(set, rows),
+                sets=sets,
+                start=self.start,
+                extra=extra,
+            )
+            if len(found.times):
+                return found, wanted
+            extra = np.array([max(ends[1].max(), self.origin)])  # A group with no events still has a row.
