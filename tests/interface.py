@@ -3,35 +3,64 @@
 import inspect
 import re
 import sys
+import warnings
 from pathlib import Path
 
 import sojourn as sj
 import sojourn.testing
 from sojourn.cli.app import application
+from sojourn.files import parameters_of
+from sojourn.namespace import Namespace
 
 MODULES = [sj, sj.incidence, sj.nonresponse, sj.weights, sj.simulate, sj.expr, sj.registry, sojourn.testing]
 
 
 def members():
     """Each public function, class and method, by its full name."""
-    for module in MODULES:
-        for name in sorted(module.__all__, key=str.lower):
-            value = getattr(module, name)
-            if callable(value):
-                yield (full := f"{module.__name__}.{name}"), value
-                for own, member in vars(value).items() if inspect.isclass(value) else ():
-                    if (
-                        not own.startswith("_")
-                        and inspect.getdoc(member)
-                        and (inspect.isroutine(member) or isinstance(member, property))
-                    ):
-                        yield f"{full}.{own}", getattr(value, own)
+    named = [
+        (f"{module.__name__.replace('.estimators', '')}.{name}", getattr(module, name))
+        for module in MODULES
+        for name in sorted(module.__all__, key=str.lower)
+    ]
+    for full, value in [*named, ("frame.sojourn", Namespace)]:
+        if callable(value):
+            yield full, value
+            for own, member in vars(value).items() if inspect.isclass(value) else ():
+                if (
+                    not own.startswith("_")
+                    and inspect.getdoc(member)
+                    and (inspect.isroutine(member) or isinstance(member, property))
+                ):
+                    yield f"{full}.{own}", getattr(value, own)
+
+
+def attributes(value):
+    """The names that a class's docstring lists as its attributes."""
+    section = (value.__doc__ or "").partition("Attributes\n    ----------\n")[2].partition("\n\n")[0]
+    return [
+        name
+        for names in re.findall(r"^    (\w[\w, ]*\w)", section, re.MULTILINE)
+        for name in names.split(", ")
+    ]
+
+
+def columns(entry):
+    """The columns of each table that an estimator gives on its example."""
+    spells = sojourn.testing.example_spells()
+    data = {
+        "frame": [sojourn.testing.example_frame()],
+        "rates": [sj.rates(spells, breaks={"time": [0, 1, 6]}, by="group")],
+        "nothing": [],
+    }
+    with warnings.catch_warnings(action="ignore", category=sj.SojournWarning):
+        result = entry.function(*data.get(entry.takes, [spells]), **entry.example)
+        return {name: table.columns for name, table in {"table": result.table, **result.tables}.items()}
 
 
 def parameters(value):
     """Results come from estimators, so their constructors are not public."""
     unmade = inspect.isclass(value) and (
-        issubclass(value, sj.Result | BaseException | dict | sj.Namespace) or inspect.isabstract(value)
+        issubclass(value, sj.Result | BaseException | dict | Namespace) or inspect.isabstract(value)
     )
     if unmade or not (inspect.isclass(value) or inspect.isfunction(value) or inspect.ismethod(value)):
         return None
@@ -47,13 +76,20 @@ def pinned():
 
     for name, value in members():
         yield name
+        yield from (f"{name}.{own}" for own in (attributes(value) if inspect.isclass(value) else ()))
         for place, p in enumerate(parameters(value) or ()):
             yield f"{name} {p}" + f" at {place}" * (p.kind == p.POSITIONAL_OR_KEYWORD)
     yield from (f"option {name}" for name in sj.Options.__annotations__)
     built_in = sj.registry.plugins().filter(plugin="sojourn")
     yield from (f"{kind} {name}" for kind, name in built_in.select("kind", "name").rows())
     for name in built_in.filter(kind="reader")["name"]:
-        yield from (f"reader {name} {p}" for p in parameters(sj.registry.readers()[name].scan)[1:])
+        yield from (
+            f"reader {name} {p.replace(annotation=p.empty)}"
+            for p in parameters_of(sj.registry.readers()[name])
+        )
+    for name in built_in.filter(kind="estimator")["name"]:
+        for table, names in columns(sj.registry.estimators()[name]).items():
+            yield " ".join(["columns", name, f"{table}:", *names])
     ours = {"demo", "check", "run", "plugins", *(name.replace("_", "-") for name in built_in["name"])}
     for name, command in typer.main.get_command(application()).commands.items():
         if name in ours:
@@ -73,7 +109,7 @@ def reference():
         text = re.split(r"\nExamples\n-+|\n>>> ", inspect.getdoc(value) or "")[0].strip()
         summary, _, rest = text.partition("\n\n")
         short = name.removeprefix("sojourn.")
-        lines += ["", f"{'###' if re.search('[A-Z].*[.]', short) else '##'} {short}", ""]
+        lines += ["", f"{'###' if re.search('([A-Z].*|sojourn)[.]', short) else '##'} {short}", ""]
         lines += [] if given is None else [f"`{short}{inspect.Signature(given)}`", ""]
         lines += [summary] + (["", "```text", rest, "```"] if rest else [])
     return "\n".join(lines) + "\n"

@@ -229,3 +229,8 @@ def test_the_input_is_never_written_over(file):
     ):
         assert cli("rates", source, *ROLES, "--out", out).exit_code == 2
     assert file.read_bytes() == before
+
+
+def test_rates_per_thousand(file):
+    plain, scaled = (table_of(cli("rates", file, *ROLES, *more)) for more in ([], ["--per", "1000"]))
+    close(scaled["estimate"], 1000 * plain["events"] / plain["exposure"])

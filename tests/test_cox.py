@@ -261,3 +261,14 @@ def test_many_event_times_take_the_scattered_path_to_the_same_fit(tmp_path):
             [sys.executable, "-c", code], env=os.environ | {"SOJOURN_MAX_THREADS": threads}, text=True
         )
         assert printed.strip() == str(found.select("estimate", "se").row(0))
+
+
+def test_a_fit_says_how_many_rows_and_events_it_used():
+    frame = pl.DataFrame({"t": [1, 2, 3, 4, 5, 6], "died": [1, 1, 0, 1, 1, 1], "x": [1, 0, 1, 1, 0, 0]})
+    spells, weights = sj.Spells(frame, exit="t", event="died"), (pl.col("t") < 6) * 2
+    model = sj.cox(spells, "x", weights=weights)
+    assert model.fit.select("rows", "events").row(0) == (5, 4)
+    assert "rows  events" in repr(model)
+    assert model.suppress(5).fit["events"].item() is None
+    with pytest.warns(sj.SojournWarning, match="outside the breaks"):
+        assert sj.piecewise_exponential(spells, "x", breaks=[0, 4], weights=weights).fit["events"].item() == 3

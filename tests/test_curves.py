@@ -251,7 +251,7 @@ def test_gehans_test_without_censoring_counts_pairs():
     row = sj.log_rank(spells, group="g", kind="gehan").table.row(0, named=True)
     close(row["observed"] - row["expected"], np.sign(b[:, None] - a).sum())
     sj.testing.check_estimator(
-        sj.Estimator(sj.log_rank, example={"group": "case", "kind": "tarone-ware", "strata": "kind"})
+        sj.Estimator(sj.log_rank, example={"group": "case", "kind": "tarone_ware", "strata": "kind"})
     )
 
 

@@ -252,3 +252,13 @@ def test_bad_options_are_named(options, message):
 def test_overlapping_intervals_are_refused():
     with pytest.raises(sj.DataError, match="overlap"):
         sj.life_table(known(("a", "b", 1, {"time": (0, 2)}), ("a", "b", 1, {"time": (1, 3)})), times=1)
+
+
+def test_the_times_are_by_default_the_breaks_after_the_start():
+    published = pl.DataFrame({"age": [50, 60, 70], "events": [10, 30, 80], "exposure": [1000, 1000, 1000]})
+    rates = sj.Rates.from_table(published, ends={"age": INF})
+    alive = sj.life_table(rates).table.filter(state="initial")
+    close(alive.select("time", "estimate"), [[60, np.exp(-0.1)], [70, np.exp(-0.4)]])
+    assert "see .sojourn_times" in repr(sj.life_table(rates, start=60))
+    with pytest.raises(sj.DataError, match="give times="):
+        sj.life_table(rates, start=70)

@@ -188,3 +188,20 @@ def test_a_path_among_the_options_is_beside_the_analysis_file_and_is_an_input(ex
     assert "is an input" in cli("incidence-ratios", *flags.split()).stderr
     monkeypatch.chdir(example_files.parent)
     assert "initial,event,1.0" in cli("run", example_files / "plan.toml").stdout
+
+
+def test_a_plugins_model_covariance_is_a_plain_matrix():
+    class Share(sj.Statistic):
+        def __init__(self, frame):
+            self.keys, self.case = pl.DataFrame({"of": ["case"]}), frame["case"].to_numpy()
+
+        def estimate(self, weights):
+            return np.array([np.average(self.case, weights=weights)])
+
+        def model_covariance(self, weights, squares):
+            return np.diag(self.estimate(weights) * (1 - self.estimate(weights)) / weights.sum())
+
+    found = sj.estimate(Share, FRAME, by="group")
+    share = FRAME.group_by("group").agg(pl.mean("case")).sort("group")["case"].to_numpy()
+    assert found.variance == "model"
+    np.testing.assert_allclose(found.vcov(), np.diag(share * (1 - share) / 120))

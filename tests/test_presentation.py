@@ -78,3 +78,9 @@ def test_a_long_table_is_abridged_and_says_so():
 def test_a_wrong_option_is_named(rates):
     with pytest.raises(TypeError, match="Did you mean 'kind'"):
         rates.plot(knid="lexis")
+
+
+def test_a_nearly_empty_cell_does_not_flatten_the_rest():
+    table = pl.DataFrame({"age": [0, 1, 2], "events": [100, 200, 1], "exposure": [1000.0, 1000.0, 0.01]})
+    (panel,) = sj.Rates.from_table(table, ends={"age": 3}).plot().axes
+    assert 0.2 < panel.get_ylim()[1] < 0.6

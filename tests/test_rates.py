@@ -247,3 +247,18 @@ def test_comparisons_under_a_design_use_the_covariance():
     close(comparison.combined["statistic"][0], u.sum() / np.sqrt(2 + 2 * covariance[0, 1] / se.prod()))
     with pytest.raises(sj.DataError, match="'c'"):
         sj.compare_rates(rates, group="group", levels=["a", "c"])
+
+
+def test_rates_per_thousand():
+    rates = sj.rates(triples((0, 1, 1), (0, 3, 1), (0, 4, 0)), breaks={"time": [0, 2, 4]})
+    shown = rates.per(1000)
+    close(
+        shown.table.select("estimate", "se", "events", "exposure"),
+        [[200, 200, 1, 5], [1000 / 3, 1000 / 3, 1, 3]],
+    )
+    close(shown.table.select("lower", "upper"), 1000 * rates.table.select("lower", "upper").to_numpy())
+    close(shown.contrast([1, 1]).table["se"], [np.hypot(200, 1000 / 3)])
+    assert shown.suppress(2).table["estimate"].count() == 0
+    assert shown.plot().axes[0].get_ylabel() == "rate per 1,000"
+    with pytest.raises(sj.DataError, match="has scaled"):
+        sj.life_table(shown)

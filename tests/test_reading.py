@@ -3,6 +3,8 @@
 import datetime as dt
 import gzip
 import logging
+import zipfile
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -10,6 +12,7 @@ import polars as pl
 import pyreadstat
 import pytest
 import xlsxwriter
+import xlwt
 from polars.testing import assert_frame_equal
 
 import sojourn as sj
@@ -106,7 +109,39 @@ def test_text(tmp_path, form):
     agrees(path)
 
 
+def write_xls(path):
+    book = xlwt.Workbook()
+    sheet, as_date = book.add_sheet("data"), xlwt.easyxf(num_format_str="yyyy-mm-dd")
+    for i, row in enumerate([CLEAN.columns, *CLEAN.rows()]):
+        for j, value in enumerate(row):
+            sheet.write(i, j, value, *[as_date] * isinstance(value, dt.date))
+    book.save(path)
+
+
+def write_ods(path):
+    def cell(value):
+        if value is None:
+            return "<table:table-cell/>"
+        kind = "string" if isinstance(value, str) else "date" if isinstance(value, dt.date) else "float"
+        held = {"string": "string-value", "date": "date-value", "float": "value"}[kind]
+        return f'<table:table-cell office:value-type="{kind}" office:{held}="{value}"></table:table-cell>'
+
+    rows = "".join(
+        f"<table:table-row>{''.join(map(cell, row))}</table:table-row>"
+        for row in [CLEAN.columns, *CLEAN.rows()]
+    )
+    with zipfile.ZipFile(path, "w") as book:
+        book.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        book.writestr("META-INF/manifest.xml", "<manifest:manifest></manifest:manifest>")
+        book.writestr(
+            "content.xml",
+            f'<office:spreadsheet><table:table table:name="data">{rows}</table:table></office:spreadsheet>',
+        )
+
+
 WRITERS = {
+    "xls": write_xls,
+    "ods": write_ods,
     "parquet": CLEAN.write_parquet,
     "arrow": CLEAN.write_ipc,
     "arrows": CLEAN.write_ipc_stream,
@@ -313,3 +348,15 @@ def test_labels_of_several_files_and_formats_that_only_look_like_dates(tmp_path)
         variable_format={"a": "YEARFMT.", "b": "YYMMDD10."},
     )
     assert sj.read(tmp_path / "t.sas7bdat").row(0) == (2005, dt.date(1960, 1, 2))
+
+
+def test_a_sas_catalog_labels_the_columns_that_use_its_formats(tmp_path, monkeypatch):
+    """No library writes catalogs, so this one is a stand-in with the form that pyreadstat gives."""
+    pyreadstat.write_sas7bdat(
+        pd.DataFrame({"sex": [1, 2], "n": [1, 2]}),
+        path := tmp_path / "t.sas7bdat",
+        variable_format={"sex": "SEXF8."},
+    )
+    catalog = SimpleNamespace(value_labels={"SEXF": {1.0: "man", 2.0: "woman"}})
+    monkeypatch.setattr(pyreadstat, "read_sas7bcat", lambda *_, **__: ({}, catalog))
+    assert sj.read(path, catalog="formats.sas7bcat").rows() == [("man", 1), ("woman", 2)]

@@ -256,3 +256,8 @@ def test_separation_in_the_response_model_is_named():
     frame = SAMPLE.with_columns(keen=pl.col("y").is_not_null() & (pl.col("id") < 50))
     with pytest.warns(sj.SojournWarning, match="separated by 'keen'.*everyone responded"):
         close(weights(Propensity("keen", **ROLES), frame)[frame["keen"]], 1, 1e-6)
+
+
+def test_an_archive_in_the_first_format_keeps_its_meaning():
+    archive = pl.read_csv(b"y,weighting_cell,cell_weight\n1,0,2\n0,0,2\n,0,2\n1,1,1.5\n")
+    assert sj.weights.Archived("y").apply(archive)["weight"].to_list() == [3, 3, 0, 1.5]

@@ -4,12 +4,13 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from sojourn import expr, registry
+from sojourn import namespace as _namespace  # noqa: F401  Importing it registers it with Polars.
 from sojourn._core import __version__
 from sojourn.data.readers.base import Reader
 from sojourn.data.spells import Spells
 from sojourn.errors import DataError, FitError, SojournWarning
 from sojourn.estimators.compare import Comparison, compare_rates
-from sojourn.estimators.cox import CoxModel, cox
+from sojourn.estimators.cox import CoxModel, Prediction, cox
 from sojourn.estimators.curve import Curve
 from sojourn.estimators.glm import glm
 from sojourn.estimators.life_table import LifeTable, life_table
@@ -28,7 +29,6 @@ from sojourn.inference.result import Result, estimate
 from sojourn.inference.sample import Options
 from sojourn.inference.scheme import Weighting, WeightingScheme
 from sojourn.inference.statistic import Statistic
-from sojourn.namespace import Namespace
 from sojourn.present.writing import write
 
 if _TYPE_CHECKING:
@@ -59,9 +59,9 @@ __all__ = [
     "Jackknife",
     "LifeTable",
     "LogRank",
-    "Namespace",
     "Options",
     "PiecewiseUniform",
+    "Prediction",
     "PrevalentCohort",
     "Rates",
     "Reader",

@@ -1,6 +1,7 @@
 """The commands."""
 
 import re
+import sys
 from typing import Annotated
 
 import typer
@@ -37,7 +38,8 @@ def _examples(name: str) -> str | None:
     return "\n\n".join(["Examples:", *EXAMPLES[name]]) if name in EXAMPLES else None
 
 
-def application() -> typer.Typer:
+def application(called: str = "") -> typer.Typer:
+    """The commands. Where one is `called` by name, the other estimators are not built."""
     app = typer.Typer(
         callback=_about,
         epilog=_examples(""),
@@ -50,12 +52,16 @@ def application() -> typer.Typer:
     for function in general:
         app.command(epilog=_examples(function.__name__))(function)
     with messages() as said:
-        for name, entry in sj.registry.estimators().items():
+        known = sj.registry.estimators()
+        exists = called in [*(name.replace("_", "-") for name in known), *(f.__name__ for f in general)]
+        for name, entry in known.items():
             if name in (function.__name__ for function in general):
                 said.note(
                     f"The estimator {name!r} has the name of a command, so it can be run only from an "
                     "analysis file."
                 )
+                continue
+            if exists and called != name.replace("_", "-"):
                 continue
             summary = re.sub("`+", "", entry.summary).replace("[", r"\[")
             register = app.command(
@@ -66,4 +72,4 @@ def application() -> typer.Typer:
 
 
 def main() -> None:
-    application()(prog_name="sojourn")
+    application("".join(sys.argv[1:2]))(prog_name="sojourn")

@@ -73,3 +73,5 @@ def show_result(result: sj.Result, part: str | None = None, name: str | None = N
     show(result.table, result.keys, [result.title, result._heading()])
     for title, table in result._details().items() if sys.stdout.isatty() else ():
         show(table, result.keys, ["", title])
+    for part in result._unshown if sys.stdout.isatty() else ():
+        typer.echo(f"{result._tables[part]}: see --table {part}")

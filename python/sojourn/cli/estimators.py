@@ -15,7 +15,7 @@ from sojourn.cli.cluster import SCHEDULER, executor_at
 from sojourn.cli.console import messages
 from sojourn.cli.flags import Flag
 from sojourn.cli.output import OUTPUT, Output
-from sojourn.cli.values import Accepts, convert
+from sojourn.cli.values import Accepts, arguments, convert, hints
 from sojourn.errors import DataError, whole
 
 FILE = Annotated[
@@ -38,7 +38,7 @@ def with_flags(
 
 
 def _panels(entry: sj.Estimator) -> dict[str, list[Flag]]:
-    from_rates = entry.takes == "rates"
+    from_rates, gives_rates = entry.takes == "rates", hints(entry.function).get("return") is sj.Rates
     declared = {parameter.name for parameter in entry.parameters}
     shared = [
         f
@@ -49,7 +49,7 @@ def _panels(entry: sj.Estimator) -> dict[str, list[Flag]]:
         "Spells": flags.SPELLS if entry.takes in ("spells", "either", "rates") else [],
         "Weights, design and variance": shared + [SCHEDULER] * (entry.takes_options or from_rates),
         "Reading": flags.READING if entry.takes != "nothing" else [],
-        "Output": OUTPUT,
+        "Output": [flag for flag in OUTPUT if flag.name != "per" or gives_rates],
     }
     taken = [flag for own in panels.values() for flag in own]
     rates = (
@@ -100,8 +100,6 @@ def command(name: str, entry: sj.Estimator) -> Callable[..., None]:
         with messages(partial(flags.in_flags, flags=every)) as said:
             sections = flags.settings(every, given)
             study, shared, wanted = study_of(file, sections), shared_of(sections), sections.pop("output", {})
-            if "suppress" in wanted:
-                wanted["suppress"] = convert(wanted["suppress"], Accepts.of(int))
             if sections.get("design", {}).keys() == {"strata"} and any(
                 flag.name == "use-strata" for flag in every
             ):
@@ -109,7 +107,7 @@ def command(name: str, entry: sj.Estimator) -> Callable[..., None]:
                     "--strata names the strata of a sampling design. To stratify the model itself, use "
                     "--use-strata."
                 )
-            output = Output(**wanted)
+            output = Output(files=wanted.pop("files", ()), **arguments(Output, wanted, "the output"))
             output.check([name], study.inputs, study.data.get("format"))
             with executor_at(sections.pop("cluster", {}).get("scheduler")) as study.executor:
                 if entry.takes == "rates" or entry.function is sj.rates:

@@ -9,7 +9,7 @@ _OF_COMMANDS = {
     "check": ["register.csv", _REGISTER, "analysis.toml"],
     "run": ["analysis.toml --out report.html --suppress 5"],
     "rates": [
-        f"{_REGISTER} --breaks age=50:90:10 --breaks time=2000,2005,2020 --by sex",
+        f"{_REGISTER} --breaks age=50:90:10 --breaks time=2000,2005,2020 --by sex --per 1000",
         f"{_STATES} --breaks time=0:6:2 {_DESIGN} --out rates.xlsx",
     ],
     "life_table": [

@@ -29,6 +29,7 @@ OUTPUT = [
     Flag(
         "table", "output", "table", "Give one of the result's further tables, such as sojourn_times.", "NAME"
     ),
+    Flag("per", "output", "per", "Give rates per so much exposure, such as 1000.", "N"),
     Flag("suppress", "output", "suppress", "Hide the cells that have fewer events than this.", "N"),
     Flag("title", "output", "title", "The report's title.", "TEXT"),
 ]
@@ -40,6 +41,7 @@ class Output:
     table: str | None = None
     suppress: int | None = None
     title: str | None = None
+    per: float | None = None
 
     @property
     def paths(self) -> list[Path]:
@@ -60,6 +62,10 @@ class Output:
                     )
 
     def deliver(self, results: Mapping[str, sj.Result], said: Messages, settings: Mapping[str, Any]) -> None:
+        if self.per is not None:
+            if not any(isinstance(result, sj.Rates) for result in results.values()):
+                raise DataError("per= scales rates, and there are none among the results.")
+            results = {name: r.per(self.per) if isinstance(r, sj.Rates) else r for name, r in results.items()}
         own = [note for result in results.values() for note in result.notes]
         about_data = [note for note in said.notes if note not in own]
         said.note(*own)

@@ -74,6 +74,10 @@ class Spells:
         Positions in `states`; `to` is -1 for censoring.
     states, transitions : tuple
         The names of the states, and the pairs of them that are linked.
+    dated : bool
+        Whether the times were dates.
+    tolerance : float
+        Times that are no further apart than this are equal.
     notes : list of str
         What was dropped or assumed. Every result repeats them.
 

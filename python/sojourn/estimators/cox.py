@@ -34,7 +34,13 @@ MOST_TIMES = 100
 
 
 class Prediction(Result):
-    """Step functions of ``time`` that a Cox model predicts."""
+    """Step functions of ``time`` that a Cox model predicts.
+
+    Attributes
+    ----------
+    clock : str
+        The clock that ``time`` is read on.
+    """
 
     clock: str
     _quantity: str

@@ -145,7 +145,7 @@ def _keys(model: Model, times: pl.Series) -> pl.DataFrame:
 def life_table(
     rates: Rates,
     *,
-    times: Times | Time,
+    times: Times | Time | None = None,
     initial: str | Mapping[str, float] | None = None,
     start: Time | None = None,
     clock: str | None = None,
@@ -160,7 +160,8 @@ def life_table(
     Parameters
     ----------
     times
-        When to read the probabilities off. They come back sorted.
+        When to read the probabilities off. They come back sorted. By default, at the breaks after the
+        start.
     initial
         The state at the start, or a mapping from states to shares. By default, the state that nothing leads
         to.
@@ -188,7 +189,11 @@ def life_table(
     choose("empty", empty, ("null", "zero"))
     model = Model(rates.table.select(rates.keys), layout, clock, start, initial)
     chosen, notes = (
-        distinct(times, model.calendar, model.start.positions[0] - model.tolerance),
+        distinct(
+            model.later_breaks() if times is None else times,
+            model.calendar,
+            model.start.positions[0] - model.tolerance,
+        ),
         list(rates.notes),
     )
     end, values = float(chosen.positions[-1]), rates._estimates.values

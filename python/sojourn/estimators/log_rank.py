@@ -23,7 +23,7 @@ from sojourn.inference.sample import Options, Sample
 from sojourn.inference.statistic import Statistic
 
 MOST_GROUPS = 200
-_POWERS = {"log-rank": 0.0, "tarone-ware": 0.5, "gehan": 1.0}
+_POWERS = {"log_rank": 0.0, "tarone_ware": 0.5, "gehan": 1.0}
 
 
 class LogRank(Result):
@@ -158,7 +158,7 @@ def log_rank(
     strata: Roles | None = None,
     rho: float = 0.0,
     gamma: float = 0.0,
-    kind: Literal["log-rank", "tarone-ware", "gehan"] = "log-rank",
+    kind: Literal["log_rank", "tarone_ware", "gehan"] = "log_rank",
     **options: Unpack[Options],
 ) -> LogRank:
     """Test whether groups have the same hazard.
@@ -177,7 +177,7 @@ def log_rank(
         Each time counts by S^rho (1 - S)^gamma, with S the pooled survival just before it (Fleming and
         Harrington).
     kind
-        "gehan" counts each time by the number at risk too, and "tarone-ware" by its square root.
+        "gehan" counts each time by the number at risk too, and "tarone_ware" by its square root.
     """
     choose("kind", kind, tuple(_POWERS))
     if min(number("rho", rho), number("gamma", gamma)) < 0:

@@ -46,6 +46,7 @@ class PartialLikelihood(Likelihood):
             self.bin_stratum, step = np.divmod(sets.times.astype(np.intp), span)
             self.times = self.times[step - 1]
         self.sets, self.x, self.predictors = sets, rows.x, rows.x.unpadded
+        self.event = rows.event
         tied, fresh = _core.cox_bins(sets.rows, len(sets.times), sizes, efron)
         # Only differences in the offset matter, and a large one would overflow.
         self.offset_centre = 0.0 if rows.offset is None else float(rows.offset.mean())

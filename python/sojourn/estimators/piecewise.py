@@ -48,6 +48,7 @@ class PiecewiseExponential(Likelihood):
         cells, stratum, slots, _ = self.grid.cells(sums)
         if not sums[1:-2:2].any():
             raise DataError("No event lies within the breaks.")
+        self.event = rows.event
         self.cells, self.centre = slots // 2, rows.x.centre[1:] / rows.x.scale[1:]
         self.offset_centre = 0.0 if rows.offset is None else float(rows.offset.mean())
         self.x, self.offset = rows.x.values, None if rows.offset is None else rows.offset - self.offset_centre
@@ -57,6 +58,11 @@ class PiecewiseExponential(Likelihood):
             for cell, s in zip(cells.rows(named=True), stratum, strict=True)
         ]
         self.keys = pl.DataFrame({"term": [*self.names, *names]})
+
+    def summary(self) -> dict[str, float]:
+        """Events outside the breaks are not used."""
+        inside = _core.tabulate(self.grid, [(self.weights > 0).astype(float)])[1:-2:2].sum()
+        return super().summary() | {"events": round(inside)}
 
     def maximise(
         self, weights: Floats, start: Floats, tolerance: float

@@ -127,6 +127,16 @@ class Model:
         rows = self._keys.filter(pl.col("state") == state)
         return pl.concat([rows[axis], rows[f"{axis}_end"]]).drop_nulls().unique().sort()
 
+    def later_breaks(self) -> pl.Series:
+        """The finite breaks of the clock that come after the start, in any state."""
+        each = [labels for state in self.layout.states if len(labels := self._labels(state, self.clock))]
+        labels = pl.concat(each).unique() if each else pl.Series(dtype=pl.Float64)
+        positions = self._positions(labels, self.clock)
+        later = labels.filter(np.isfinite(positions) & (positions > self.start.positions[0] + self.tolerance))
+        if not len(later):
+            raise DataError(f"The rates have no break on {self.clock} after the start, so give times=.")
+        return later
+
     def _cuts(self, state: int) -> list[Floats]:
         name, found = self.layout.states[state], []
         for axis in self.axes:

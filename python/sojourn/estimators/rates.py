@@ -16,7 +16,7 @@ from sojourn.estimators.layout import Layout, read_table
 from sojourn.estimators.occurrence import Totals, layout_of, tabulate
 from sojourn.estimators.streaming import Stream, streams
 from sojourn.inference.assumptions import CENSORING, CONSTANT, assumes
-from sojourn.inference.covariance import Independent
+from sojourn.inference.covariance import Independent, combinations, identity
 from sojourn.inference.estimates import Estimates
 from sojourn.inference.result import Result, note_undefined
 from sojourn.inference.sample import Options, Sample
@@ -55,6 +55,29 @@ class Rates(Result):
             title, keys, estimates, notes, scale="log", interval=interval, extra=pl.DataFrame(extra)
         )
         self._layout, self._totals = layout, totals
+
+    def per(self, exposure: float) -> Result:
+        """The rates per so much exposure, such as 1,000 person-years, to show or to publish.
+
+        Examples
+        --------
+        >>> table = pl.DataFrame({"age": [60, 70], "events": [30, 80], "exposure": [2000, 1600]})
+        >>> Rates.from_table(table, ends={"age": 80}).per(1000).table["estimate"].to_list()
+        [15.0, 50.0]
+        """
+        factor, size = number("per", exposure, 1e-100, 1e100), len(self.keys)
+        estimates = self._whole_estimates.combine(combinations(identity(self.table.height) * factor))
+        result = Result(
+            f"{self.title}, per {factor:,.10g}{' years' * self._layout.dated}",
+            self.table.select(self.keys),
+            estimates,
+            self.notes,
+            scale="log",
+            interval=(self.table["lower"].to_numpy() * factor, self.table["upper"].to_numpy() * factor),
+            extra=self.table[:, size + 4 :].drop("failed_replicates", strict=False),
+        )
+        result.assumptions, result._per = self.assumptions, factor
+        return result
 
     @classmethod
     def from_table(
@@ -207,8 +230,7 @@ def _in_memory(
 
 def require_rates(value: object, estimator: str) -> Rates:
     if not isinstance(value, Rates):
-        raise DataError(
-            f"{estimator} takes the result of sj.rates or sj.Rates.from_table, not {type(value).__name__}."
-        )
+        found = "rates that per() has scaled" if getattr(value, "_per", 1) != 1 else type(value).__name__
+        raise DataError(f"{estimator} takes the result of sj.rates or sj.Rates.from_table, not {found}.")
     value._whole_estimates  # noqa: B018
     return value

@@ -23,11 +23,11 @@ class Regression(Result):
     Attributes
     ----------
     fit : polars.DataFrame
-        For each group, the ``rows`` that were used and the weighted ``log_likelihood``, up to a constant.
+        For each group: the ``rows`` that were used, the ``events`` among them in a hazard model, and the
+        weighted ``log_likelihood``, up to a constant. A row counts once, whatever its weight or count.
     """
 
     _tables: ClassVar = {"fit": "Fit"}
-    _unshown: ClassVar[tuple[str, ...]] = ("fit",)
 
     def __init__(
         self,
@@ -83,12 +83,7 @@ class Regression(Result):
         for place, end in enumerate(("lower", "upper") if ratio else (), len(self.keys) + 5):
             limit = pl.when(pl.col(str(ratio)).is_not_null()).then(pl.col(end).clip(None, 700).exp())
             self.table.insert_column(place, self.table.select(limit.alias(f"{ratio}_{end}")).to_series())
-        summary = pl.DataFrame(
-            {
-                "rows": [len(m.weights) for m in models],
-                "log_likelihood": [m.fit.log_likelihood for m in models],
-            }
-        )
+        summary = pl.DataFrame([model.summary() for model in models])
         self.fit = statistic.groups.hstack(summary) if statistic.groups.width else summary
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from sojourn import _core
-from sojourn.arrays import Flags, Floats, ratio
+from sojourn.arrays import Codes, Flags, Floats, ratio
 from sojourn.data.formula import INTERCEPT
 from sojourn.errors import DataError, FitError, listing
 from sojourn.inference.covariance import Covariance, Matrix
@@ -92,6 +92,8 @@ class Likelihood(Statistic):
 
     predictors: Floats | None = None
     """The standardised covariates, where the model has `scores` and one linear predictor a row."""
+    event: Codes | Flags | None = None
+    """In a hazard model, which rows end in an event."""
 
     def __init__(self, names: Sequence[str], back: Floats, weights: Floats, start: Floats) -> None:
         self.names, self.back, self.keys = list(names), back, pl.DataFrame({"term": list(names)})
@@ -107,6 +109,11 @@ class Likelihood(Statistic):
     def scores(self, weights: Floats, parameters: Floats, directions: Floats) -> Floats:
         """The derivative of the gradient with respect to each row's weight, along some directions."""
         raise NotImplementedError
+
+    def summary(self) -> dict[str, float]:
+        used = self.weights > 0
+        events = {} if self.event is None else {"events": int(self.event[used].sum())}
+        return {"rows": int(used.sum()), **events, "log_likelihood": self.fit.log_likelihood}
 
     def _fitted(self, weights: Floats, start: Floats, tolerance: float) -> Fit:
         parameters, value, information, diverging, singular = self.maximise(weights, start, tolerance)

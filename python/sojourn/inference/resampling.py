@@ -37,7 +37,7 @@ class Resampling(ABC):
     """A way to estimate variances by evaluating an estimator at other weights."""
 
     @abstractmethod
-    def plan(self, units: Units, source: Source, base: Floats | None, notes: list[str]) -> Plan:
+    def _plan(self, units: Units, source: Source, base: Floats | None, notes: list[str]) -> Plan:
         """The replicates for a sample. `base` is its selection weights."""
 
 
@@ -74,7 +74,7 @@ class Bootstrap(Resampling):
         if self.seed is not None:
             whole("seed", self.seed, 0, 2**64 - 1)
 
-    def plan(self, units: Units, source: Source, base: Floats | None, notes: list[str]) -> Plan:
+    def _plan(self, units: Units, source: Source, base: Floats | None, notes: list[str]) -> Plan:
         _whole_copies(units)
         if units.correction.max() > 1:
             # Multipliers that spread any further would be negative.
@@ -124,7 +124,7 @@ class Jackknife(Resampling):
         if self.groups is not None:
             whole("groups", self.groups, 2)
 
-    def plan(self, units: Units, source: Source, base: Floats | None, notes: list[str]) -> Plan:
+    def _plan(self, units: Units, source: Source, base: Floats | None, notes: list[str]) -> Plan:
         _whole_copies(units)
         stratum = np.zeros(units.count, np.uint32) if units.stratum is None else units.stratum
         wanted = self.groups or (units.count if units.count <= MOST_DELETIONS else DEFAULT_GROUPS)
@@ -216,7 +216,7 @@ class ReplicateWeights(Resampling):
         if self.df is not None:
             number("df", self.df, 0)
 
-    def plan(self, units: Units, source: Source, base: Floats | None, notes: list[str]) -> Plan:
+    def _plan(self, units: Units, source: Source, base: Floats | None, notes: list[str]) -> Plan:
         names = self._names(source.frame)
         values = [amounts(source.frame, name, "replicate weights", source.names) for name in names]
         if not self.multipliers:

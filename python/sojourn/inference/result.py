@@ -49,6 +49,8 @@ class Result:
     """Whether the keys themselves, such as exact times, tell of single persons."""
     _counted: Floats | None = None
     """The sampled events behind each row, where the table does not have them."""
+    _per = 1.0
+    """The exposure that rates are given for."""
     _tables: ClassVar[Mapping[str, str]] = {}
     """The attributes that hold further tables, and their titles."""
     _unshown: ClassVar[tuple[str, ...]] = ()
@@ -130,7 +132,7 @@ class Result:
             vars(copied)[name] = (
                 table.clear()
                 if personal
-                else suppression.alike(table, self.table.filter(hidden).select(self._cell_keys()))
+                else suppression.alike(table, self.table.filter(hidden).select(self._cell_keys()), least)
             )
         copied.notes.append(
             "No row is suppressed, since this result has no counts of events."
@@ -297,6 +299,7 @@ class Result:
         lines = [self.title, self._heading(), display.as_text(self.table, self.keys)]
         for title, table in self._details().items():
             lines += ["", title, display.as_text(table, self.keys)]
+        lines += [f"{self._tables[name]}: see .{name}" for name in self._unshown]
         return "\n".join(lines + display.note_lines(self.notes))
 
     def _repr_html_(self) -> str:
@@ -304,6 +307,7 @@ class Result:
         parts.append(display.as_html(self.table, self.keys))
         for title, table in self._details().items():
             parts += [f"<p><b>{html.escape(title)}</b></p>", display.as_html(table, self.keys)]
+        parts += [f"<p>{self._tables[name]}: see <code>.{name}</code></p>" for name in self._unshown]
         return "\n".join(parts + [f"<p><small>Note: {html.escape(note)}</small></p>" for note in self.notes])
 
 

@@ -272,7 +272,7 @@ class Sample:
 
     def _resample(self, statistic: Statistic, values: Floats, method: Resampling) -> Estimates:
         base = self.sampling if self.weighting is None else self.weighting.base
-        plan = method.plan(self.units, self.source, base, self.notes)
+        plan = method._plan(self.units, self.source, base, self.notes)
         if len(plan.scales) * len(values) > 2**29:
             raise DataError(
                 f"{len(plan.scales):,} replicates of {len(values):,} estimates are too many to hold."

@@ -10,7 +10,7 @@ import polars as pl
 from sojourn import _core
 from sojourn.arrays import Floats, Index, select
 from sojourn.errors import DataError, FitError
-from sojourn.inference.covariance import Covariance, Separate, in_blocks
+from sojourn.inference.covariance import Covariance, Matrix, Separate, in_blocks
 from sojourn.inference.units import Units
 
 Scale: TypeAlias = Literal["identity", "log", "logit"]
@@ -47,8 +47,8 @@ class Statistic(ABC):
         """
         raise NotImplementedError
 
-    def model_covariance(self, weights: Floats, squares: Floats) -> Covariance | None:
-        """The covariance if the model holds and rows are independent, or None if there is no model.
+    def model_covariance(self, weights: Floats, squares: Floats) -> Floats | Covariance | None:
+        """The covariance matrix if the model holds and rows are independent, or None if there is no model.
 
         `squares` is each row's count times its squared sampling weight; it equals `weights` when there
         are no sampling weights.
@@ -63,7 +63,11 @@ class Statistic(ABC):
         """The linearised variances, or with `full` the matrix, of the estimates or of directions through
         them.
 
-        Override this where the structure allows something faster than a pass for each direction.
+        Override this where the structure allows something faster than a pass for each direction. With u a
+        unit's total of weight times influence, each stratum adds ``scale * sum(u u' / copies) - centre
+        * sum(u) sum(u)'``. `units` has each row's ``unit``, each unit's ``stratum`` and ``copies``, and
+        each stratum's ``scale`` and ``centre``. The first three are None for a unit a row, one stratum
+        and single copies.
         """
         if not self.differentiable:
             return _nudged(self.estimate, weights, units, directions, full)
@@ -188,7 +192,9 @@ class Domains(Statistic):
         found = [
             part.model_covariance(select(weights, rows), select(squares, rows)) for rows, part in self.parts
         ]
-        known = [covariance for covariance in found if covariance is not None]
+        known = [
+            _as_covariance(own, size) for own, size in zip(found, self.sizes, strict=True) if own is not None
+        ]
         return (
             None if len(known) < len(found) else known[0] if len(known) == 1 else Separate(known, self.sizes)
         )
@@ -201,6 +207,14 @@ class Domains(Statistic):
             for rows, part in self.parts
         ]
         return np.concatenate(each)
+
+
+def _as_covariance(found: Floats | Covariance, size: int) -> Covariance:
+    if isinstance(found, Covariance):
+        return found
+    if np.shape(found) != (size, size):
+        raise FitError(f"model_covariance() gave shape {np.shape(found)}, not {size, size}.")
+    return Matrix(np.asarray(found, dtype=float))
 
 
 def with_groups(groups: pl.DataFrame, tables: Sequence[pl.DataFrame]) -> pl.DataFrame:

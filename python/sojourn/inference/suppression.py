@@ -15,8 +15,12 @@ def blanked(table: pl.DataFrame, keys: Sequence[str], hidden: pl.Series) -> pl.D
     return table.with_columns(pl.when(~hidden).then(pl.exclude(keys)).name.keep())
 
 
-def alike(table: pl.DataFrame, hidden_keys: pl.DataFrame) -> pl.DataFrame:
-    """A further table, less what it says of the hidden rows. One that pools rows is unchanged."""
+def alike(table: pl.DataFrame, hidden_keys: pl.DataFrame, least: int) -> pl.DataFrame:
+    """A further table, less what it says of the hidden rows. One that pools rows loses only its own
+    small counts of events.
+    """
+    if "events" in table.columns:
+        table = table.with_columns(pl.when(~pl.col("events").is_between(0, least, "none")).then("events"))
     if not hidden_keys.width or not set(hidden_keys.columns) <= set(table.columns):
         return table
     marked = hidden_keys.unique().with_columns(_hidden=True)

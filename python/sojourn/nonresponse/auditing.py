@@ -183,7 +183,7 @@ class Audit(Result):
         """The response ratio of each rate, as `adjust` takes them."""
         return self._ratios(self.keys)
 
-    def life_table(self, *, times: Times | Time, **options: Any) -> Result:
+    def life_table(self, *, times: Times | Time | None = None, **options: Any) -> Result:
         """The bias of the life table's probabilities, beside those from each source. The options are
         those of `life_table`.
         """

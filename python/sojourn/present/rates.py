@@ -23,6 +23,10 @@ def clocks_of(result: Result, table: pl.DataFrame) -> list[str]:
     ]
 
 
+def unit_of(result: Result) -> str:
+    return "rate" if result._per == 1 else f"rate per {result._per:,.10g}"
+
+
 def _edges(table: pl.DataFrame, clock: str) -> tuple[Floats, Floats]:
     """The ends of each interval. An open one is drawn as wide as the widest of the rest."""
     lower, upper = canvas.floats(table, clock), canvas.floats(table, f"{clock}_end")
@@ -92,7 +96,7 @@ def _steps(
                 linewidth=1.5,
             )
             panel.fill_between(across, low, high, color=colour, alpha=0.16, linewidth=0)
-        canvas.name(panel, title, along or "", "" if signed else "rate")
+        canvas.name(panel, title, along or "", "" if signed else unit_of(result))
         canvas.legend(panel, handles, [label for label, _ in lines])
         values = canvas.floats(part, "estimate")
         positive = values[values > 0]
@@ -102,8 +106,10 @@ def _steps(
         elif signed:
             panel.axhline(0, color="0.3", linewidth=0.8)
         else:
-            # The band of a nearly empty cell would flatten everything else.
-            top = min(panel.get_ylim()[1], 1.8 * positive.max()) if len(positive) else None
+            # A nearly empty cell would flatten everything else, so it may run off the top.
+            sure = values[canvas.floats(part, "se") < 0.6 * values]
+            highest = min(positive.max(initial=0), 1.5 * sure.max()) if len(sure) else positive.max(initial=0)
+            top = min(panel.get_ylim()[1], 1.8 * highest) or None
             panel.set_ylim(0, top)
     return figure
 
@@ -138,7 +144,7 @@ def _surface(
         across, up = own[0], y if y in own[1:] else own[1]
         hidden = pl.col("events").is_null().any()
         cells = part.group_by(across, f"{across}_end", up, f"{up}_end", maintain_order=True).agg(
-            rate=pl.when(~hidden).then(pl.col("events").sum() / pl.col("exposure").sum())
+            rate=pl.when(~hidden).then(result._per * pl.col("events").sum() / pl.col("exposure").sum())
             if len(own) > 2
             else pl.col("estimate").first()
         )
@@ -176,7 +182,7 @@ def _surface(
     bar = figure.colorbar(
         tiles,
         ax=axes,
-        label="rate (grey: no events)",
+        label=f"{unit_of(result)} (grey: no events)",
         extend="max" if highest < positive.max() else "neither",
         shrink=min(1.0, 4.5 / figure.get_figheight()),
     )

@@ -34,6 +34,9 @@ _COLUMNS = {
     "odds_ratio": (
         "the factor by which one unit more of the term multiplies the odds; the estimate is its logarithm"
     ),
+    "rate_ratio": (
+        "the factor by which one unit more of the term multiplies the rate; the estimate is its logarithm"
+    ),
     "population": "the value in the whole population",
     "sample": "the value in everyone who was sampled",
     "respondents": "the value in those who responded; the estimate is this less the sample's",
@@ -84,6 +87,8 @@ def _glossary(result: Result) -> dict[str, str]:
         words["state, to"] = "the move from one state to another"
     words["lower, upper"] = f"the {100 * result.level:g}% confidence interval"
     words |= {name: text for name, text in _COLUMNS.items() if name in columns}
+    for name in (name.removesuffix("_lower") for name in columns if name.endswith("_ratio_lower")):
+        words[f"{name}_lower, {name}_upper"] = "the confidence interval of that factor"
     return words | (
         {"events": "the events since the time before, weighted if the sample is"}
         if "at_risk" in columns

@@ -29,12 +29,14 @@ class Recruitment(inputs.Roles, WeightingScheme):
     assumptions = ("Everyone alive at recruitment had the same chance of being recruited, ill or not.",)
 
     def prepare(self, frame: pl.DataFrame) -> Weighting:
-        recruits = inputs.Recruits(frame, self, [])
+        recruits = inputs.Recruits(frame, self, notes := list[str]())
         for series in recruits.inputs:
             Rows().refuse(
                 missing(series), f"The covariate {series.name!r} is missing", "Leave those rows out."
             )
-        return RecruitmentWeights(recruits.take(None))
+        weighting = RecruitmentWeights(recruits.take(None))
+        weighting.notes = tuple(notes)
+        return weighting
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,7 +131,10 @@ class NestedCaseControl(WeightingScheme):
 
 class _Nested(Weighting):
     def __init__(self, scheme: NestedCaseControl, frame: pl.DataFrame) -> None:
-        reader, self.controls = TimeReader(frame, Rows(), None, []), whole("controls", scheme.controls, 1)
+        reader, self.controls = (
+            TimeReader(frame, Rows(), None, notes := list[str]()),
+            whole("controls", scheme.controls, 1),
+        )
         entry, exit = reader.read(scheme.entry, "entry"), reader.read(scheme.exit, "exit")
         Rows().refuse(~(exit > entry), "The exit is missing or not after entry")
         self.sampled, self.case = (
@@ -143,7 +148,7 @@ class _Nested(Weighting):
         Rows().refuse(never & self.sampled & ~self.case, "A control was not at risk when any case occurred")
         self.notes = (
             "Those who were never at risk at a case's time could not be drawn, and are not represented.",
-        ) * bool(never.any())
+        ) * bool(never.any()) + tuple(notes)
 
     def _chances(self, counts: Floats) -> Floats:
         chances = np.zeros(len(counts))

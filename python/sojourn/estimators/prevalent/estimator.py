@@ -106,7 +106,7 @@ class PrevalentCohort(Regression):
         "other_hazards": "Other hazards",
         "probabilities": "Probabilities of recruitment",
     }
-    _unshown = ("fit", "probabilities")
+    _unshown = ("probabilities",)
 
     def __init__(self, sample: Sample, recruits: Recruits, statistic: Domains, method: str) -> None:
         self._sample, self._recruits, self._statistic = sample, recruits, statistic

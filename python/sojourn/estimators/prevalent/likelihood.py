@@ -38,6 +38,7 @@ class Selected(Likelihood):
         ]
         self.widths = tuple((len(x.names) - 1) * active for x, active in zip(scaled, acts, strict=True))
         self.breaks, self.unit = None if conditional else recruits.breaks, float(recruits.healthy.mean())
+        self.event = events[0]
         self._tabulate(recruits, scaled, conditional)
         self.labels, self.fixed, self.free, self.whole_back = self._parameters(
             recruits, scaled, events, weights, known

@@ -43,7 +43,7 @@ class RecruitmentWeights(Weighting):
 
     def _prepare(self, counts: Floats) -> None:
         """The models are first fitted at the sample's own counts, which come before any replicate's."""
-        recruits, notes = self.recruits, list[str]()
+        recruits, notes = self.recruits, list(self.notes)
         if self.known is None:
             try:
                 self.death = self.after.piecewise(
