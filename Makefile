@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 PLUGINS := $(wildcard plugins/*)
 export PYO3_PYTHON := $(BIN)/python
 
-.PHONY: bench docs wheel build demo test lint format
+.PHONY: bench studies lowest docs wheel build demo test lint format
 
 $(VENV)/ready: pyproject.toml $(PLUGINS:%=%/pyproject.toml)
 	$(PYTHON) -m venv $(VENV)
@@ -27,6 +27,16 @@ bench: build
 	$(BIN)/pip install --quiet "survival==2.0.*" statsmodels
 	$(BIN)/python benchmarks/speed/peers.py
 	$(BIN)/python benchmarks/speed/scale.py
+
+studies: build
+	for study in $(filter-out %/common.py,$(wildcard benchmarks/studies/*.py)); do $(BIN)/python $$study || exit; done
+
+# The two further pins are of the same age as the lowest Matplotlib and Typer, to which later ones give warnings.
+lowest: wheel
+	low=$$(mktemp -d) && trap 'rm -rf $$low' EXIT && $(PYTHON) -m venv $$low \
+		&& $$low/bin/pip install --quiet "$$(echo dist/*.whl)[dev]" $(PLUGINS:%=./%) 'pyparsing<3.2' 'click==8.2.*' \
+			$$(sed -n '/^dependencies/,/^dask/s/.*"\(.*\)>=\(.*\)".*/\1==\2/p' pyproject.toml) \
+		&& $$low/bin/pytest --quiet --numprocesses 2 tests plugins/*/tests
 
 docs: build
 	SOJOURN_FIGURES=$(CURDIR)/docs/images $(BIN)/pytest --quiet tests/test_manual.py -k examples

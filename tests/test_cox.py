@@ -272,3 +272,9 @@ def test_a_fit_says_how_many_rows_and_events_it_used():
     assert model.suppress(5).fit["events"].item() is None
     with pytest.warns(sj.SojournWarning, match="outside the breaks"):
         assert sj.piecewise_exponential(spells, "x", breaks=[0, 4], weights=weights).fit["events"].item() == 3
+
+
+def test_counts_take_part_in_efrons_ties_as_repeated_rows():
+    frame = wandering(3, 50, lattice=True).with_columns(weight=1.0, count=1 + pl.col("id") % 3)
+    repeated = frame[np.repeat(np.arange(frame.height), frame["count"])]
+    close(sj.cox(spells_of(frame), ["x"], counts="count").table["estimate"], [slow_fit(repeated, True)], 1e-8)

@@ -23,7 +23,10 @@ from support import (
 )
 
 SAMPLE = sj.Spells(
-    expected("sample"), exit=(pl.col("exit") - pl.col("entry")).round(4), event=pl.col("died").is_not_null()
+    expected("sample"),
+    entry=0,
+    exit=(pl.col("exit") - pl.col("entry")).round(4),
+    event=pl.col("died").is_not_null(),
 )
 CURVES = [sj.nelson_aalen, sj.kaplan_meier, sj.aalen_johansen]
 
@@ -190,7 +193,7 @@ def test_the_duration_clock_follows_one_stay():
         pl.col("to").fill_null("none"), length=pl.col("exit") - pl.col("entry")
     )
     wanted = (
-        sj.aalen_johansen(sj.Spells(ill, exit="length", event="to", censored="none"), times=[1])
+        sj.aalen_johansen(sj.Spells(ill, entry=0, exit="length", event="to", censored="none"), times=[1])
         .table["estimate"]
         .sort()
     )
@@ -267,3 +270,23 @@ def test_the_plot_has_bands_and_numbers_at_risk():
     assert (bands["upper"] - bands["lower"]).mean() > 1.15 * (
         curve.table["upper"] - curve.table["lower"]
     ).mean()
+
+
+@pytest.mark.parametrize("variance", ["robust", "model"])
+@pytest.mark.parametrize("curve", [sj.nelson_aalen, sj.aalen_johansen])
+def test_a_rare_cause_keeps_its_standard_error_beside_a_common_one(curve, variance):
+    frame = pl.DataFrame(
+        {"in": [0, 0, 2, 2], "out": [1, 9, 3, 9], "cause": [1, 0, 2, 0], "n": [1, 1, 1, 3 * 10**7]}
+    )
+    spells = sj.Spells(frame, entry="in", exit="out", event="cause")
+    last = curve(spells, counts="n", variance=variance, times=[1, 3, 4]).table.row(-1, named=True)
+    # One event: the relative variance is 1. A probability has that of surviving the first step too.
+    close(last["se"] / last["estimate"], 1 if curve is sj.nelson_aalen else np.sqrt(1.5), 1e-6)
+
+
+def test_the_far_tail_of_a_curve_keeps_its_standard_error():
+    rng = np.random.default_rng(0)
+    entry = rng.uniform(0, 20, 20_000) * (np.arange(20_000) >= 200)
+    spells = triples(*zip(entry, entry + rng.exponential(size=20_000), [1] * 20_000, strict=True))
+    whole, one = (sj.kaplan_meier(spells, variance="robust", times=t).table for t in ([1, 2, 3, 4, 18], [18]))
+    close(whole["se"][-1], one["se"][0], 1e-7, 0)

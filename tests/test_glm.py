@@ -127,7 +127,7 @@ def test_contrasts_in_every_form():
 
 
 def test_a_ratio_of_rates_is_poisson_regression():
-    rates = sj.rates(sj.Spells(SAMPLE, exit="years", event="deaths"), by="group")
+    rates = sj.rates(sj.Spells(SAMPLE, entry=0, exit="years", event="deaths"), by="group")
     ratio = rates.contrast({"b": 1, "a": -1}, ratio=True).table
     fit = sj.glm(SAMPLE, "deaths ~ group", family="poisson", exposure="years").table[1]
     close(
@@ -157,3 +157,12 @@ def test_a_linear_models_wald_test_is_the_analysis_of_variance():
     with quietly():
         found = sj.glm(SAMPLE, "y ~ kind", family="linear").wald(["kind[T.q]", "kind[T.r]"])["p_value"]
     close(found, [stats.f_oneway(*(part["y"] for part in SAMPLE.partition_by("kind"))).pvalue])
+
+
+def test_a_linear_model_has_the_normal_likelihood():
+    """The values are those of R's logLik."""
+    frame = pl.DataFrame({"x": range(6), "y": [0.1, 1.2, 1.9, 3.1, 3.9, 5.2]})
+    found = [
+        sj.glm(frame, formula, family="linear").fit["log_likelihood"].item() for formula in ("y ~ 1", "y ~ x")
+    ]
+    close(found, [-11.707, 3.995], 0, atol=5e-4)

@@ -262,3 +262,52 @@ def test_the_times_are_by_default_the_breaks_after_the_start():
     assert "see .sojourn_times" in repr(sj.life_table(rates, start=60))
     with pytest.raises(sj.DataError, match="give times="):
         sj.life_table(rates, start=70)
+
+
+def test_life_expectancy_has_its_closed_form_and_can_be_compared():
+    deaths = {"sex": [*"FFMM"], "age": [0, 60] * 2, "events": [10, 50, 20, 80], "exposure": [2000, 1000] * 2}
+    found = sj.life_table(sj.Rates.from_table(pl.DataFrame(deaths), ends={"age": INF})).expectancy()
+
+    def expectancy(young, old):
+        return -np.expm1(-60 * young) / young + np.exp(-60 * young) / old
+
+    def variance(young, old):
+        slopes = [
+            (expectancy(young + a, old + b) - expectancy(young - a, old - b)) / 2e-7
+            for a, b in 1e-7 * np.eye(2)
+        ]
+        return np.square(slopes) @ [young / 2000, old / 1000]
+
+    rates = [(0.005, 0.05), (0.01, 0.08)]
+    close(found.table["estimate"], [expectancy(*own) for own in rates], 1e-9)
+    close(found.contrast({"F": 1, "M": -1}).table["se"] ** 2, [sum(variance(*own) for own in rates)], 1e-6)
+
+
+def test_expectancies_on_a_cycle_are_the_fundamental_matrix():
+    table = {
+        "state": ["well", "well", "ill", "ill"],
+        "to": ["ill", "dead", "well", "dead"],
+        "events": [30, 2, 90, 10],
+    }
+    rates = sj.Rates.from_table(pl.DataFrame(table).with_columns(exposure=100))
+    found = sj.life_table(rates, times=1, initial="well").expectancy().table
+    wanted = np.linalg.inv([[0.32, -0.3], [-0.9, 1.0]])[0]
+    close([found.filter(state=state)["estimate"].item() for state in ("well", "ill")], wanted, 1e-7)
+
+
+@pytest.mark.parametrize(("end", "last"), [(80, 50), (INF, 0)])
+def test_there_is_no_expectancy_without_an_open_interval_that_has_events(end, last):
+    deaths = pl.DataFrame({"age": [0, 60], "events": [10, last], "exposure": [2000, 1000]})
+    table = sj.life_table(sj.Rates.from_table(deaths, ends={"age": end}))
+    with pytest.warns(sj.SojournWarning, match="End the breaks with inf"):
+        assert table.expectancy().table.select("estimate", "se").row(0) == (None, None)
+
+
+def test_default_times_that_differ_by_noise_are_one():
+    grids = {"breaks": {"time": [0, 0.3, INF]}, "state_breaks": {"ill": {"time": [0, 0.1 + 0.2, INF]}}}
+    assert (
+        sj.life_table(sj.rates(spells_of(wandering(1, 200)), **grids), initial="well")
+        .table["time"]
+        .n_unique()
+        == 1
+    )

@@ -260,3 +260,11 @@ def test_collinear_and_distant_covariates(method):
         for shift in (0, 1e9)
     )
     close(far, near, 1e-4)
+
+
+def test_drop_out_is_a_warning_with_its_count():
+    frame = sj.simulate.prevalent_cohort(1500, closing=110, drop_out=0.03)
+    lost = frame.filter(pl.col("illness").is_null() & ~pl.col("died") & (pl.col("exit") < 110)).height
+    roles = {name: name for name in ("origin", "illness", "exit", "died", "recruitment")}
+    with pytest.warns(sj.SojournWarning, match=f"^{lost} persons left healthy"):
+        sj.prevalent_cohort(frame, ["z"], **roles, closing=110, method="pseudo")

@@ -225,7 +225,7 @@ def test_the_short_cut_for_many_rows_gives_the_replicates_of_a_full_fit(model, m
     def run():
         options = {"variance": sj.Bootstrap(60, seed=1), "weights": "w"}
         if model == "propensity":
-            scheme = sj.weights.InversePropensity(["x"], responded=~pl.col("case"))
+            scheme = sj.weights.Propensity(["x"], item=pl.when(~pl.col("case")).then("time"))
             return sj.mean(frame, "time", **options | {"weights": scheme})
         if model == "glm":
             return sj.glm(frame, "case ~ x + rare", family="logistic", **options)

@@ -5,7 +5,7 @@ from scipy import optimize, stats
 from scipy.special import expit, softmax
 
 import sojourn as sj
-from sojourn.nonresponse import compare_models, misclassification, prevalence, selection_model
+from sojourn.nonresponse import compare_models, composite, misclassification, prevalence, selection_model
 from support import close, quietly
 
 # Lugtenburg and Mulder (1991), Table I, as counts: hypertensive, not, and unknown, by age group and sickness.
@@ -87,7 +87,7 @@ def test_prevalence_is_a_selection_model():
     second = selection_model(HYPERTENSION, "high", **(MODELS | {"response_model": "sick + high"}))
     close(
         second.table.select("estimate", "se", "lower", "upper").row(1),
-        [*first.table.select("estimate", "se").row(0), *first.interval()],
+        [*first.table.select("estimate", "se").row(0), *first.interval("prevalence")],
         1e-4,
     )
     table = compare_models(
@@ -251,3 +251,18 @@ def test_a_design_widens_the_profile_interval():
             design=sj.Design(psu="pair"),
         )
     close(fit.table.select("lower", "upper").row(0), [0.10593, 0.15838], 0.02)
+
+
+def test_many_design_points_are_summed_in_blocks():
+    """Missing at random, the outcome's coefficients are those of the complete cases."""
+    rng, size = np.random.default_rng(1), 2 * composite.BLOCK + 100
+    x = rng.normal(size=size)
+    case = np.where(rng.random(size) < 0.8, rng.random(size) < 1 / (1 + np.exp(-x)), np.nan)
+    frame = pl.DataFrame({"x": x, "case": case}, nan_to_null=True)
+    fit = sj.nonresponse.prevalence(frame, "case", outcome_model="x", response_model="x")
+    plain = sj.glm(frame.drop_nulls(), "case ~ x", family="logistic").table
+    close(
+        fit.coefficients.filter(model="outcome").select("estimate", "se"),
+        plain.select("estimate", "se"),
+        1e-6,
+    )

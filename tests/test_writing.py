@@ -10,7 +10,7 @@ from polars.testing import assert_frame_equal
 import sojourn as sj
 from sojourn.present import formats
 from sojourn.testing import example_frame, example_spells
-from support import quietly
+from support import quietly, triples
 
 HOSTILE = ["=1+1", "<script>alert(1)</script> $x^$"]
 FRAME = example_frame().with_columns(pl.col("group").replace({"a": HOSTILE[0], "b": HOSTILE[1]}))
@@ -101,6 +101,7 @@ def test_suppression_reaches_derived_results_further_tables_and_notes():
         audit = sj.nonresponse.audit(SPELLS, responded="responded", breaks=GRID).suppress(5)
         dropped = sj.Spells(
             FRAME.with_columns(exit=pl.when(pl.col("id") > 2).then("exit")),
+            entry="entry",
             id="id",
             exit="exit",
             event="case",
@@ -132,3 +133,33 @@ def test_suppression_leaves_no_side_door():
     assert sj.kaplan_meier(one).suppress(5).table.is_empty()
     with quietly():
         assert "'item' in fewer than 500" in sj.mean(FRAME, "item").suppress(500).notes[0]
+
+
+def test_no_exact_time_of_one_event_outlasts_suppression():
+    spells = triples((0, 1.37, 1), (0, 2.81, 2), *[(0, 5, 1)] * 5, (0, 9, 0))
+    assert sj.nelson_aalen(spells).suppress(5).table["time"].to_list() == [5, 5]
+    incidence = sj.incidence.cumulative(SPELLS, start=1).suppress(5)
+    assert incidence.table.height == incidence.at_risk.height == 0
+    assert sj.cox(SPELLS, "x").baseline().suppress(5).table.height == 0
+
+
+def test_nothing_is_derived_from_a_suppressed_copy():
+    curve, model = sj.kaplan_meier(SPELLS).suppress(5), sj.cox(SPELLS, "x").suppress(5)
+    for derive in (curve.quantiles, lambda: curve.restricted_mean(2), model.baseline, model.residuals):
+        with pytest.raises(sj.DataError, match="suppress last"):
+            derive()
+
+
+def test_plots_and_tables_on_request(tmp_path):
+    curve = sj.kaplan_meier(SPELLS)
+    files = sj.write(
+        curve, [tmp_path / f"curve.{end}" for end in ("png", "svg", "pdf", "csv")], table="quantiles"
+    )
+    assert [file.read_bytes()[:4] for file in files[:3]] == [b"\x89PNG", b"<?xm", b"%PDF"]
+    assert_frame_equal(pl.read_csv(files[3]), curve.quantiles(), check_dtypes=False)
+
+
+def test_the_report_says_that_a_wrong_ratio_can_do_harm(tmp_path):
+    with quietly():
+        (file,) = sj.write(sj.nonresponse.adjust(SPELLS, ratios=1.2, breaks=GRID), tmp_path / "r.html")
+    assert "a wrong guess can increase the bias" in file.read_text("utf-8")

@@ -57,7 +57,7 @@ class Raking(sj.WeightingScheme):
                 f"The margins must have one sum, but theirs are {', '.join(f'{s:g}' for s in sums)}."
             )
         cells, cell = np.unique(np.column_stack(codes), axis=0, return_inverse=True)
-        return _Raked(base, cell, cells.T, [own * sums[0] / own.sum() for own in totals])
+        return _Raked(base, cell.ravel(), cells.T, [own * sums[0] / own.sum() for own in totals])
 
 
 def _margin(

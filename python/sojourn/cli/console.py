@@ -68,10 +68,16 @@ def show_result(result: sj.Result, part: str | None = None, name: str | None = N
     if name is not None:
         typer.echo(f"\n# {name}")
     if part is not None:
-        show(chosen_table(result, part), result.keys, [result._tables[part]])
+        show(chosen_table(result, part), result.keys, [{**result._tables, **result._on_request}[part]])
         return
     show(result.table, result.keys, [result.title, result._heading()])
     for title, table in result._details().items() if sys.stdout.isatty() else ():
         show(table, result.keys, ["", title])
-    for part in result._unshown if sys.stdout.isatty() else ():
-        typer.echo(f"{result._tables[part]}: see --table {part}")
+    for part, title in {**result._tables, **result._on_request}.items():
+        if part in result._unshown or part in result._on_request:
+            if sys.stdout.isatty():
+                typer.echo(f"{title}: see --table {part}")
+        elif (
+            not sys.stdout.isatty() and "p_value" not in result.table.columns and getattr(result, part).height
+        ):
+            typer.echo(f"{title}: see --table {part}", err=True)

@@ -65,8 +65,8 @@ def study_of(path: Path | None, sections: dict[str, dict[str, Any]]) -> Study:
     data, roles = dict(sections.get("data", {})), dict(sections.get("spells", {}))
     if "skip" in data:
         data["skip"] = whole("skip", convert(data["skip"], Accepts.of(int)), 0)
-    if "missing" in data:
-        data["missing"] = convert(data["missing"], Accepts.of(list[str]))
+    if "na" in data:
+        data["na"] = convert(data["na"], Accepts.of(list[str]))
     data = {
         key: convert(value, Accepts.of(bool, str)) if isinstance(value, str) and len(value) > 1 else value
         for key, value in data.items()
@@ -103,10 +103,15 @@ def command(name: str, entry: sj.Estimator) -> Callable[..., None]:
             if sections.get("design", {}).keys() == {"strata"} and any(
                 flag.name == "use-strata" for flag in every
             ):
-                said.note(
+                hint = (
                     "--strata names the strata of a sampling design. To stratify the model itself, use "
                     "--use-strata."
                 )
+                if "weights" not in shared:
+                    raise DataError(f"{hint} For a design without weights, name its units with --psu.")
+                said.note(hint)
+            if entry.function is sj.compare_rates and "published" not in sections.get("rates", {}):
+                shared.setdefault("by", sections["own"]["group"])
             output = Output(files=wanted.pop("files", ()), **arguments(Output, wanted, "the output"))
             output.check([name], study.inputs, study.data.get("format"))
             with executor_at(sections.pop("cluster", {}).get("scheduler")) as study.executor:

@@ -15,7 +15,7 @@ _OF_COMMANDS = {
     "life_table": [
         f"{_REGISTER} --breaks age=50:70:5 --times 60,70",
         f"{_STATES} --breaks time=0:6:2 --state-breaks ill:duration=0,1,inf --times 2,4",
-        "published.csv --published --ends age=inf --times 150 --table sojourn_times",
+        "published.csv --published --ends age=inf --table expectancy",
     ],
     "compare_rates": [f"{_REGISTER} --breaks age=50:90:10 --by sex --group sex --levels M,F"],
     "mean": [f"survey.csv --column income --by sex {_DESIGN}"],

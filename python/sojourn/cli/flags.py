@@ -63,7 +63,7 @@ READING = [
     Flag("decimal", "data", "decimal", "The mark before decimals.", ".|,"),
     Flag("encoding", "data", "encoding", "Such as cp1250.", "NAME"),
     Flag("skip", "data", "skip", "The number of lines above the header.", "N"),
-    Flag("na", "data", "missing", "What stands for a missing value, in place of NA and '.'.", "TEXT", _MANY),
+    Flag("na", "data", "na", "What stands for a missing value, in place of NA and '.'.", "TEXT", _MANY),
     Flag("short-rows", "data", "short_rows", "Whether a row may leave off its last values.", "error|fill"),
     Flag("sheet", "data", "sheet", "A workbook's sheet.", "NAME"),
     Flag(
@@ -88,7 +88,9 @@ SPELLS = [
     ),
     Flag("state", "spells", "state", "The state during the spell."),
     Flag("to", "spells", "to", "The state that follows it; empty for censoring."),
-    Flag("censored", "spells", "censored", "The value of --to or --event that means censoring.", "CODE"),
+    Flag(
+        "censored", "spells", "censored", "The values of --to or --event that mean censoring.", "CODES", _MANY
+    ),
     Flag(
         "transition",
         "spells",
@@ -187,12 +189,13 @@ def own_flags(entry: sj.Estimator, section: str, taken: Sequence[Flag]) -> list[
             else metavar
         )
         name = f"use-{name}" if any(flag.name == name for flag in taken) else name
+        default = f" Default: {parameter.default}." * (type(parameter.default) in (str, int, float))
         flags.append(
             Flag(
                 name,
                 section,
                 parameter.name,
-                texts.get(parameter.name, ""),
+                f"{texts.get(parameter.name, '')}{default}".strip(),
                 metavar,
                 accepts,
                 parameter.default is parameter.empty,
@@ -225,6 +228,8 @@ def in_flags(message: str, flags: Sequence[Flag]) -> str:
     """A message from the library, with its keywords written as flags."""
     if message.startswith("Say how spells end"):
         message, flags = message + _namesakes(flags, ["state", "to"]), SPELLS
+    if message.startswith("Describing the spells"):
+        flags = SPELLS
     names = {flag.key: flag.name for flag in flags}
 
     def rewrite(match: re.Match[str]) -> str:

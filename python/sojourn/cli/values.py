@@ -129,7 +129,7 @@ def from_flags(texts: list[str], accepts: Accepts, flag: str) -> Any:
             f"{flag} takes NAME=VALUE, not {next(t for t, p in zip(texts, pairs, strict=True) if not p)!r}."
         )
     if len(texts) > 1 and accepts.items is None:
-        raise DataError(f"{flag} is given more than once.")
+        raise DataError(f"{flag} is given more than once.{' For several, write NAME=VALUE.' * structured}")
     return texts[0] if len(texts) == 1 else [part.strip() for text in texts for part in text.split(",")]
 
 

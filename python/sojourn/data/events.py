@@ -60,6 +60,18 @@ class Model:
         rows.refuse(~names.is_in(list(self.exits)).fill_null(False).to_numpy(), problem)
         return names.cast(pl.Enum(self.states)).to_physical().to_numpy().astype(np.int32)
 
+    def note_unreachable(self, first: Index, notes: list[str]) -> None:
+        """Such a state is most often misspelt, which makes the one that was meant absorbing."""
+        reached = {to for targets in self.exits.values() for to in targets}
+        reached |= {self.states[state] for state in np.flatnonzero(np.bincount(first))}
+        if stray := [state for state in self.exits if state not in reached]:
+            warn(
+                notes,
+                f"Nobody starts in {listing(map(repr, stray))} and no transition leads there, so its exits "
+                "were not used. The states that can be reached are "
+                f"{listing(map(repr, sorted(reached)), 20)}.",
+            )
+
 
 @dataclass(frozen=True)
 class Stays:

@@ -1,7 +1,7 @@
 """Spells: checked event histories, one row for each stay in a state."""
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal, Self, TypeAlias
 
@@ -9,21 +9,20 @@ import numpy as np
 import polars as pl
 
 from sojourn.arrays import Codes, Flags, Floats, Index
-from sojourn.data import events, states, times
+from sojourn.data import events, states, times, views
 from sojourn.data.codes import encode
 from sojourn.data.dates import Dates
 from sojourn.data.frames import Role, Rows, Table, as_frame, column, select_rows, truths
 from sojourn.data.frames import missing as is_missing
 from sojourn.data.histories import Histories
-from sojourn.data.lazy import Narrowed
+from sojourn.data.lazy import Narrowed, schema_of
 from sojourn.data.states import CENSORED, Outcomes
-from sojourn.data.times import TimeReader, TimeRole
-from sojourn.errors import DataError, among, choose, count, listing, number, unknown, warn
+from sojourn.data.times import FROZEN, TimeReader, TimeRole
+from sojourn.errors import DataError, among, choose, count, number, unknown, warn
 
 ZeroLength: TypeAlias = Literal["error", "drop"] | float
 Missing: TypeAlias = Literal["error", "drop"]
 
-FROZEN = "_at_entry"
 ROLES = ("exit", "entry", "event", "event_at", "state", "to", "id", "clocks")
 """The arguments that name columns."""
 _RESERVED = ("time", "duration", "state", "to", "events", "exposure", "estimate", "se", "lower", "upper")
@@ -50,7 +49,8 @@ class Spells:
     state, to
         The state during the spell and the one that follows it. A null `to` is censoring.
     censored
-        Another value of `to` or `event` that means censoring.
+        The value of `to` or `event` that means censoring, or several. It takes the place of 0, so
+        ``censored=1`` reads an indicator of censoring.
     id
         The person. Without it, each row is a different one.
     clocks
@@ -105,7 +105,7 @@ class Spells:
         event_at: Role | Mapping[Any, Role] | None = None,
         state: Role | None = None,
         to: Role | None = None,
-        censored: object = None,
+        censored: str | float | Sequence[str | float] | None = None,
         id: Role | None = None,
         clocks: Mapping[str, TimeRole] | None = None,
         zero_length: ZeroLength = "error",
@@ -124,6 +124,7 @@ class Spells:
             for name in ROLES:
                 Narrowed(data).role(roles[name], name)
             self._deferred = data, roles
+            _note_unused_entry(entry, schema_of(data).names(), [])
             return
         reader, start, end = self._read(data, id, entry, exit, clocks, dates)
         causes = {} if event_at is None else states.read_event_times(event_at, reader)
@@ -189,6 +190,7 @@ class Spells:
             self._names.refuse(repeated, "from_events takes one row a person, but an id is repeated")
         model = events.Model.read(transitions, reader)
         first = model.first_states(self._source, initial, self._names)
+        model.note_unreachable(first, self.notes)
         self.dated = reader.dated
         self.tolerance = times.tolerance(end, start, *self._origins.values())
         self._refuse_reversed(start, end, reader.names["exit"])
@@ -220,12 +222,14 @@ class Spells:
         end = reader.read(exit, "exit")
         if entry is None and (reader.dated or dates == "cmc"):
             raise DataError("The exit times are dates, so entry= is needed too.")
-        if entry is None and 1800 < np.fmin.reduce(end) <= np.fmax.reduce(end) < 2200:
+        if entry is None and times.like_years(end):
             warn(
                 self.notes,
                 "The exit times look like calendar years, but entry is 0. Give entry=, or entry=0 if that "
                 "is meant.",
             )
+        else:
+            _note_unused_entry(entry, self._source.columns, self.notes)
         start = reader.read(0.0 if entry is None else entry, "entry")
         self._origins: dict[str, Floats] = {}
         for name, role in (clocks or {}).items():
@@ -262,8 +266,11 @@ class Spells:
         for name, flags in (absent | {outcomes.name: outcomes.unknown}).items():
             if (flags & keep).any():
                 if missing == "error":
+                    other = "If that means no event, make it 0 or use event_at=. " * name.startswith(
+                        "event column"
+                    )
                     self._names.refuse(
-                        flags, f"The {name} is missing", 'Pass missing="drop" to leave such rows out.'
+                        flags, f"The {name} is missing", f'{other}Pass missing="drop" to leave such rows out.'
                     )
                 warn(self.notes, f"Dropped {self._names.name(flags & keep)} where the {name} is missing.")
                 keep &= ~flags
@@ -351,8 +358,11 @@ class Spells:
         return part
 
     def filter(self, condition: Role) -> Self:
-        """The spells for which a column or an expression is true. The rest remain part of any design."""
-        keep = truths(self._source, condition, "filter", self._names)
+        """The spells for which a column or an expression is true. The rest remain part of any design.
+
+        The expression may use ``state`` and frozen clocks such as ``age_at_entry``.
+        """
+        keep = truths(views.with_own(self, str(condition)), condition, "filter", self._names)
         if not (keep := self._kept(keep)).any():
             raise DataError("No spell is left after the filter.")
         return self.take(np.flatnonzero(keep))
@@ -382,35 +392,22 @@ class Spells:
 
         A column that has one of those names but another meaning gets the suffix ``_input``.
         """
-        names, to = pl.Series(self.states), pl.Series(self.to).replace(CENSORED, None)
-        ends = [times.as_datetimes(v) if self.dated else pl.Series(v) for v in (self.entry, self.exit)]
-        if ends[0].dtype != ends[1].dtype:
-            ends = [end.cast(pl.Datetime("ms")) for end in ends]
-        own = {} if self._names.ids is None else {"id": self._kept(self._names.ids)}
-        own |= {"state": names.gather(self.state), "to": names.gather(to), "entry": ends[0], "exit": ends[1]}
-        used = {name for name, role in self._roles.items() if isinstance(role, str) and role == name}
-        others = [
-            c.alias(f"{c.name}_input") if c.name in own else c for c in self._source if c.name not in used
-        ]
-        return pl.DataFrame(own).with_columns(self._kept(series) for series in others)
+        return views.frame(self)
 
     def transition_counts(self) -> pl.DataFrame:
         """The number of spells by ``state`` and ``to``; a null ``to`` is censoring."""
-        size = len(self.states) + 1
-        seen = np.bincount(self.state * size + self.to % size, minlength=size * size)
-        names = (*self.states, None)
-        rows = [(names[pair // size], names[pair % size], seen[pair]) for pair in np.flatnonzero(seen)]
-        return pl.DataFrame(rows, {"state": pl.String, "to": pl.String, "spells": pl.Int64}, orient="row")
+        return views.transition_counts(self)
 
     def __repr__(self) -> str:
-        persons = len(self) if self._person is None else len(np.unique(self._kept(self._person)))
-        rows = {f"{a} -> {b}": n for a, b, n in self.transition_counts().drop_nulls().rows()}
-        rows["censored"] = np.count_nonzero(self.to == CENSORED)
-        width, digits = max(map(len, rows)), len(f"{len(self):,}")
-        lines = [f"Spells: {count(len(self), 'spell')} of {count(persons, 'person')}"]
-        lines += [f"  {name:<{width}}  {n:>{digits},}" for name, n in rows.items()]
-        lines += [f"Clocks: {listing(self.clocks, 20)}"] * bool(self._origins)
-        return "\n".join(lines + [f"Note: {note}" for note in self.notes])
+        return views.text(self)
+
+
+def _note_unused_entry(entry: object, columns: Sequence[str], notes: list[str]) -> None:
+    if entry is None and "entry" in map(str.casefold, columns):
+        warn(
+            notes,
+            "Everyone enters at 0, though there is a column 'entry'. Name it with entry=, or pass entry=0.",
+        )
 
 
 def _persons(ids: pl.Series) -> Codes | None:

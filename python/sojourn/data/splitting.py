@@ -7,7 +7,8 @@ import polars as pl
 
 from sojourn.arrays import Floats
 from sojourn.data import times
-from sojourn.data.spells import FROZEN, Spells
+from sojourn.data.spells import Spells
+from sojourn.data.times import FROZEN
 from sojourn.errors import DataError
 
 ROW = "\x1frow"

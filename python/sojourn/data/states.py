@@ -109,6 +109,14 @@ def _single_state(causes: Sequence[str], cause: NDArray[np.int32], unknown: Flag
     return Outcomes((INITIAL, *causes), transitions, np.zeros(len(to), np.uint32), to, unknown, name)
 
 
+def _censoring(censored: object) -> list[str]:
+    return (
+        []
+        if censored is None
+        else list(map(label, censored if isinstance(censored, list | tuple) else [censored]))
+    )
+
+
 def _coded(series: pl.Series) -> tuple[Codes, list[str | None]]:
     codes, levels = encode(series)
     if len(levels) > MOST_STATES:
@@ -139,15 +147,17 @@ def from_event(
             raise DataError(
                 f"The {name} holds {listing(map(repr, words))}. Say which means censoring with censored=."
             )
-    blank = "0" if censored is None else label(censored)
-    causes = sorted(
-        {level for level in levels if level not in (None, blank) and level is not None}, key=natural
-    )
-    if blank not in levels and (len(causes) > 1 or censored is not None):
+    blanks = _censoring(censored) or ["0"]
+    causes = sorted({level for level in levels if level is not None and level not in blanks}, key=natural)
+    if not set(blanks) & set(levels) and (len(causes) > 1 or censored is not None):
         warn(
             notes,
-            f"The {name} holds {listing(causes)} and no {blank}, so nobody is censored. "
-            "If one of those codes means censoring, name it with censored=.",
+            f"The {name} holds {listing(causes)} and no {listing(blanks, separator=' or ')}, so nobody is "
+            "censored. If one of those codes means censoring, name it with censored=.",
+        )
+    elif "0" in causes and len(causes) > 1:
+        warn(
+            notes, f"In the {name}, 0 was taken as a cause. If it means censoring too, list it in censored=."
         )
     cause = np.array([causes.index(level) + 1 if level in causes else 0 for level in levels], np.int32)[codes]
     single = causes == ["1"] or not causes or (censored is not None and len(causes) == 1)
@@ -208,10 +218,10 @@ def from_states(
     """Outcomes from a column of states and a column of destinations."""
     origin, target = column(frame, state, "state"), column(frame, to, "to")
     (state_codes, sources), (to_codes, targets) = _coded(origin), _coded(target)
-    blank = None if censored is None else label(censored)
-    if blank is not None and blank not in targets:
+    blanks = _censoring(censored)
+    for blank in (blank for blank in blanks if blank not in targets):
         warn(notes, f"The censored code {blank!r} does not occur in column {target.name!r}.")
-    targets = [None if name == blank else name for name in targets]
+    targets = [None if name in blanks else name for name in targets]
     if "" in targets:
         raise DataError(
             f"Column {target.name!r} holds empty text. If that means censoring, pass censored=''."

@@ -21,6 +21,8 @@ Time: TypeAlias = float | dt.date
 Times: TypeAlias = Iterable[float] | Iterable[dt.date]
 TimeRole: TypeAlias = Role | Time
 
+FROZEN = "_at_entry"
+"""The ending of the name of a clock that stopped when the stay began."""
 EPOCH = 1970
 DAYS_A_YEAR = 365.25
 RELATIVE_TOLERANCE = 1e-11
@@ -42,6 +44,13 @@ def on_axis(series: pl.Series, option: str) -> Floats:
 
 def is_dated(series: pl.Series) -> bool:
     return series.dtype == pl.Date or isinstance(series.dtype, pl.Datetime)
+
+
+def like_years(times: Floats) -> bool:
+    """Whether some numbers could all be calendar years."""
+    return not (times[:64] <= 1800).any() and bool(
+        1800 < np.fmin.reduce(times) <= np.fmax.reduce(times) < 2200
+    )
 
 
 def as_datetimes(positions: Floats) -> pl.Series:

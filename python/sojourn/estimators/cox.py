@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from types import MappingProxyType
 from typing import Literal, Unpack
 
 import numpy as np
@@ -50,6 +51,7 @@ class CoxModel(Regression):
     """Log hazard ratios by ``term``, with each ``hazard_ratio`` and its test."""
 
     _competing = False
+    _on_request = MappingProxyType({"test_proportional": "Tests of proportional hazards"})
 
     def __init__(self, data: HazardData, window: Window, statistic: Domains, offset: object) -> None:
         self._data, self._window, self._statistic, self._offset = data, window, statistic, offset
@@ -94,6 +96,7 @@ class CoxModel(Regression):
     def _predict(
         self, profiles: pl.DataFrame | None, times: object, start: object, survival: bool
     ) -> Prediction:
+        self._refuse_suppressed()
         window, sample, parts = self._window, self._data.sample, []
         begin = -np.inf if start is None else axis.one_time(start, window.calendar, "start=")
         for rows, model in self._models:
@@ -127,6 +130,10 @@ class CoxModel(Regression):
                 f"Follow-up ends at {axis.show(window.exit.max(), window.calendar)}; after that the last "
                 "value is carried forward.",
             )
+        if times is not None:
+            window.note_early(
+                chosen.positions[-1], min(model.times.min() for _, model in self._models), notes
+            )
         quantity = "survival" if survival else "cumulative hazard"
         result = Prediction(
             f"{'Baseline' if profiles is None else 'Predicted'} {quantity}",
@@ -136,6 +143,7 @@ class CoxModel(Regression):
             scale=statistic.scale,
         )
         result.clock, result._quantity, result.assumptions = window.clock, quantity, self.assumptions
+        result._personal_keys = times is None
         if survival and self._competing:
             result.notes.append(
                 "This survival is that of a world without the competing events. For the risk of one "
@@ -180,6 +188,7 @@ class CoxModel(Regression):
         for each event, in order of ``time``.
         """
         choose("kind", kind, ("martingale", "score", "schoenfeld"))
+        self._refuse_suppressed()
         tables = []
         for rows, model in self._models:
             positions, scale = (
@@ -325,6 +334,7 @@ def cox(
     choose("ties", ties, ("efron", "breslow"))
     sample, window = Sample(require_spells(spells, "cox"), options), Window.of(spells, clock, None, None)
     data = HazardData(spells, sample, covariates, Focus.of(spells, state, to, clock), strata, offset)
+    window.note_clock(sample.notes)
     if not data.matrix.names:
         raise DataError("A Cox model needs at least one covariate. For the hazard alone, use nelson_aalen.")
 

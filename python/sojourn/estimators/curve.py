@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from sojourn.arrays import Floats, Index, select
+from sojourn.arrays import Floats, Index, any_positive, select
 from sojourn.data import times as axis
 from sojourn.data.times import Points, Time, Times
 from sojourn.errors import DataError, number, warn
@@ -66,6 +66,7 @@ class Curve(Result):
             statistic.keys, estimates.values, "nobody there has any weight at the start", sample.notes
         )
         self.clock, self._quantity, self._recipe, self._sample = window.clock, recipe.quantity, recipe, sample
+        self._on_request = {"quantiles": "Quartiles"} if statistic.scale == "logit" else {}
         self._statistic, self._personal_keys = statistic, window.times is None
         extra = pl.concat(
             [_counts(recipe, part, select(sample.weights, rows)) for rows, part in _parts(statistic)]
@@ -143,6 +144,7 @@ class Curve(Result):
         return None
 
     def _of_probabilities(self, what: str) -> tuple[Domains, Estimates]:
+        self._refuse_suppressed()
         if self._scale != "logit":
             raise DataError(f"{what} belong to kaplan_meier and aalen_johansen.")
         return self._whole
@@ -256,7 +258,7 @@ def _beyond(end: float, window: Window) -> str:
 
 def _note_follow_up(recipe: Recipe, statistic: Domains, sample: Sample) -> None:
     """Warn where the risk set empties and fills again, and of times beyond all follow-up."""
-    window, gaps, ends = recipe.window, list[tuple[float, float]](), []
+    window, gaps, ends, entries, moves = recipe.window, list[tuple[float, float]](), [], [], []
     for rows, part in _parts(statistic):
         (entry, exit), weights = window.ends(sample.positions(rows)), select(sample.weights, rows)
         if np.isfinite(window.start) or weights.min() == 0:
@@ -268,6 +270,8 @@ def _note_follow_up(recipe: Recipe, statistic: Domains, sample: Sample) -> None:
             totals, end = part.sets.by_kind(events).sum(axis=1), exit.max()
             wiped = np.flatnonzero((totals > 0) & (totals >= at_risk[:, 0]) & part.exits_remove)
             gaps += [(t, t) for t in part.sets.times[wiped[:1]] if t + window.tolerance < end]
+            entries += [entry.min()] * (len(statistic.parts) > 1)
+            moves += [part.sets.times[np.argmax(totals > 0)]] * any_positive(totals)
             ends += [end] * (not (len(wiped) and part.scale == "logit"))
     if gaps:
         empty, refilled = (
@@ -279,12 +283,15 @@ def _note_follow_up(recipe: Recipe, statistic: Domains, sample: Sample) -> None:
             f"The risk set empties at {window.clock} {empty}{where} and fills again from {refilled}, so "
             "the curve after that is not reliable. Begin where enough are at risk, with start=.",
         )
-    if window.times is not None and window.times.positions[-1] < window.origin - window.tolerance:
-        first = axis.show(window.origin, window.calendar)
+    if entries and moves and max(entries) >= min(moves):
         warn(
             sample.notes,
-            f"All the times come before anyone enters, at {window.clock} {first}. For time since entry, "
-            'pass clock="duration".',
+            f"In one group nobody enters before {window.clock} {axis.show(max(entries), window.calendar)}, "
+            "when another has had events, so its curve shows none until then. To compare them, begin with "
+            "start=.",
         )
+    window.note_clock(sample.notes)
+    if window.times is not None:
+        window.note_early(window.times.positions[-1], min(moves, default=-np.inf), sample.notes)
     if window.times is not None and ends and window.times.positions[-1] > min(ends) + window.tolerance:
         warn(sample.notes, _beyond(min(ends), window))

@@ -9,8 +9,9 @@ import polars as pl
 
 from sojourn.arrays import Codes, Floats, Index
 from sojourn.data import times
-from sojourn.data.spells import FROZEN, Spells
+from sojourn.data.spells import Spells
 from sojourn.data.states import position
+from sojourn.data.times import FROZEN
 from sojourn.errors import DataError, choose
 from sojourn.estimators.risk import outcomes
 

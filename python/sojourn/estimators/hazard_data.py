@@ -8,7 +8,9 @@ from sojourn.arrays import Codes, Floats, Index, select
 from sojourn.data.codes import encode_rows
 from sojourn.data.formula import Matrix, Terms
 from sojourn.data.frames import Role, columns, numbers_or_truths, select_rows
-from sojourn.data.spells import FROZEN, Spells
+from sojourn.data.spells import Spells
+from sojourn.data.times import FROZEN
+from sojourn.data.views import with_own
 from sojourn.errors import DataError
 from sojourn.estimators.regression import among, covariates_of
 from sojourn.estimators.risk import Focus
@@ -28,27 +30,6 @@ class Rows:
     weights: Floats
 
 
-def _with_own_columns(spells: Spells, wanted: str) -> pl.DataFrame:
-    """The input, with ``state`` and the frozen clocks where a model names them and no column does."""
-    frame, own = spells._source, {}
-    if "state" in wanted:
-        own["state"] = pl.Series(spells.states, dtype=pl.Enum(spells.states)).gather(spells.state)
-    for clock in spells.clocks:
-        if (name := f"{clock}{FROZEN}") in wanted:
-            origin = spells.origin(clock)
-            own[name] = pl.Series(spells.began if origin is None else spells.began - origin)
-    for name in own.keys() - {column.casefold() for column in frame.columns}:
-        places = (
-            None
-            if spells._rows is None
-            else pl.repeat(None, frame.height, dtype=pl.Int64, eager=True).scatter(
-                spells._rows, pl.Series(range(len(spells)))
-            )
-        )
-        frame = frame.with_columns((own[name] if places is None else own[name].gather(places)).alias(name))
-    return frame
-
-
 class HazardData:
     def __init__(
         self,
@@ -60,8 +41,16 @@ class HazardData:
         offset: Role | None,
     ) -> None:
         self.sample, self.focus, source = sample, focus, sample.source
-        frame = _with_own_columns(spells, f"{covariates} {strata}")
-        self.terms = Terms(covariates, frame, "covariates")
+        frame = with_own(spells, f"{covariates} {strata}")
+        try:
+            self.terms = Terms(covariates, frame, "covariates")
+        except DataError as error:
+            for clock in (clock for clock in spells.clocks[2:] if f"no column {clock!r}" in str(error)):
+                raise DataError(
+                    f"covariates: {clock!r} is a clock, which keeps running. Use '{clock}{FROZEN}', or let "
+                    f"the baseline follow it with clock={clock!r}."
+                ) from error
+            raise
         if not self.terms.intercept:
             raise DataError(
                 "The baseline hazard is the model's intercept, so the formula cannot leave it out."

@@ -9,8 +9,8 @@ import polars as pl
 from sojourn.data import times
 from sojourn.data.codes import encode_rows, labels
 from sojourn.data.frames import Rows, column, missing
-from sojourn.data.spells import FROZEN
 from sojourn.data.states import EVENT, INITIAL, in_order
+from sojourn.data.times import FROZEN
 from sojourn.errors import DataError, unknown
 
 _CLOCKS = ("time", "age", "duration")

@@ -3,23 +3,24 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from types import MappingProxyType
 from typing import ClassVar, Literal
 
 import numpy as np
 import polars as pl
 
 from sojourn import _core
-from sojourn.arrays import Floats
+from sojourn.arrays import Flags, Floats
 from sojourn.data.states import downstream
 from sojourn.data.times import Points, Time, Times, distinct
 from sojourn.errors import choose, count, listing, warn
 from sojourn.estimators.process import Model
 from sojourn.estimators.rates import Rates, require_rates
 from sojourn.inference.assumptions import assumes
-from sojourn.inference.covariance import Combinations, block_diagonal, combinations
+from sojourn.inference.covariance import Combinations, block_diagonal, combinations, identity
 from sojourn.inference.estimates import Estimates
 from sojourn.inference.replicates import report
-from sojourn.inference.result import Result
+from sojourn.inference.result import Result, note_undefined
 from sojourn.inference.statistic import refuse_clash
 
 NOTABLE_ERROR = 1e-6
@@ -57,6 +58,25 @@ class Recursion:
         values, sojourns, errors = zip(*solved, strict=True)
         return np.concatenate(values), np.concatenate(sojourns), max(errors)
 
+    def to_the_end(self, rates: Floats, living: Flags) -> tuple["Recursion", Floats, Flags]:
+        """The recursion up to a time that nobody outlives, its sojourn times, and the groups that have
+        such a time.
+        """
+        start, positive = float(self.model.start.positions[0]), rates[rates > 0]
+        cuts = [
+            cut for process in self.model.processes for state in process.states for cut in state.time[-1:]
+        ]
+        span = max(max(cuts, default=start) - start, 1 / positive.max() if len(positive) else 1.0)
+        longest, settled = span + 100 / (positive.min() if len(positive) else 1.0), np.zeros(0, bool)
+        while True:
+            ahead = replace(self, times=np.array([start + (span := 2 * span)]))
+            probabilities, spent, _ = ahead.solve(rates)
+            left = probabilities.reshape(-1, len(living))[:, living].sum(axis=1)
+            # Replicates with lower rates must have died out too, so there is a margin of one doubling.
+            if len(settled) and (span > longest or (settled | np.isnan(left)).all()):
+                return ahead, spent, left < 1e-9
+            settled = left < 1e-9
+
     def quantity(self, sojourn_times: bool, rates: Floats) -> Floats:
         probabilities, spent, _ = self.solve(rates)
         return spent if sojourn_times else probabilities
@@ -90,6 +110,7 @@ class LifeTable(Result):
 
     _tables: ClassVar = {"sojourn_times": "Expected time in each state"}
     _unshown = ("sojourn_times",)
+    _on_request = MappingProxyType({"expectancy": "Life expectancy"})
 
     def __init__(self, rates: Rates, recursion: Recursion, times: Points, notes: Sequence[str]) -> None:
         model, notes = recursion.model, list(notes)
@@ -119,6 +140,43 @@ class LifeTable(Result):
         span = np.repeat(self._recursion.times - model.start.positions[0], len(model.layout.states))
         interval = estimates.interval("logit", top=np.tile(np.maximum(span, 0), len(model.processes)))
         return self.table.select(self.keys).hstack(estimates.columns(interval))
+
+    def expectancy(self) -> Result:
+        """The expected time in each state that has exits, from the start until nobody is left in any.
+
+        With one such state, this is life expectancy. The last interval must end at infinity.
+
+        Examples
+        --------
+        >>> published = pl.DataFrame({"age": [60, 70], "events": [30, 80], "exposure": [2000, 1600]})
+        >>> table = life_table(Rates.from_table(published, ends={"age": float("inf")}))
+        >>> table.expectancy().table["estimate"].round(2).to_list()
+        [26.5]
+        """
+        self._refuse_suppressed()
+        model, notes = self._recursion.model, list(self.notes)
+        living = np.isin(model.layout.states, [state for state, _ in model.layout.transitions])
+        recursion, spent, settled = self._recursion.to_the_end(self._rates.values, living)
+        shown = np.tile(living, len(settled))
+        keys = _keys(model, pl.Series([0.0])).drop("time").filter(shown)
+        estimates = recursion.propagate(self._rates, spent, sojourn_times=True)
+        estimates = estimates.combine(identity(len(shown))[:, np.flatnonzero(shown)])
+        estimates = replace(
+            estimates, values=np.where(np.repeat(settled, living.sum()), estimates.values, np.nan)
+        )
+        reason = (
+            "some never leave, or reach a cell without exposure. End the breaks with inf, in a cell that "
+            "has events"
+        )
+        note_undefined(keys, estimates.values, reason, notes)
+        report(estimates.covariance, notes)
+        title = (
+            f"Expected time in each state from {model.clock} "
+            f"{model.show(model.start.positions[0], model.clock)}"
+        )
+        result = Result(title, keys, estimates, notes, scale="log")
+        result.assumptions = self.assumptions
+        return result
 
     def _path(self) -> pl.DataFrame:
         """The probabilities at close intervals from the start, for drawing."""
@@ -208,12 +266,15 @@ def life_table(
         else:
             since = min(gap.since for gap in gaps)
             advice = "Begin later with start=, use" if since <= model.start.positions[0] else "Use"
+            remedy = (
+                "End the breaks with inf."
+                if all(f"{model.clock} beyond" in gap.cell for gap in gaps)
+                else f'{advice} wider breaks, or pass empty="zero" to take its intensities as zero.'
+            )
             warn(
                 notes,
                 f"{found}, the first at {model.clock} {model.show(since, model.clock)}. Probabilities that "
-                "depend on "
-                f'such a cell are null from then on. {advice} wider breaks, or pass empty="zero" to take '
-                "its intensities as zero.",
+                f"depend on such a cell are null from then on. {remedy}",
             )
     if stuck := rates.table.filter(pl.col("to").is_null())["state"].unique(maintain_order=True).to_list():
         notes.append(

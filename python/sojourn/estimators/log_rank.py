@@ -188,6 +188,7 @@ def log_rank(
     )
     focus, series = Focus.of(spells, state, to, clock), spells.column(group, "group")
     layers = [select_rows(s, sample.source.rows) for s in columns(sample.source.frame, strata, "strata")]
+    window.note_clock(sample.notes)
     within = sample.complete([series, *layers], focus.rows)
 
     def index(rows: Index | None) -> Excess:
@@ -234,7 +235,13 @@ def log_rank(
             "expected": np.concatenate(observed) - estimates.values * totals,
         }
     )
-    result = LogRank(f"Log-rank test of {focus.name}", statistic.keys, estimates, sample.notes, extra=extra)
+    result = LogRank(
+        f"Log-rank test of {focus.name}, on the clock {clock}",
+        statistic.keys,
+        estimates,
+        sample.notes,
+        extra=extra,
+    )
     if sample.sampling is not None:
         parts = [(rows, part) for rows, part in statistic.parts if isinstance(part, Excess)]
         result._counted = np.concatenate(

@@ -18,6 +18,8 @@ from sojourn.inference.sample import Sample
 from sojourn.inference.statistic import Statistic, refuse_clash, same_weights, shaped
 from sojourn.inference.units import Units
 
+ON_BREAKS = "Some events fall exactly on a break"
+
 
 @dataclass(frozen=True)
 class Totals:
@@ -92,7 +94,26 @@ def tabulate(
     note_outside(
         spells, grid, statistic.outside, statistic.keys.height, sample.sampling is not None, sample.notes
     )
+    sample.notes += on_breaks(grid)
     return statistic
+
+
+def on_breaks(grid: Grid) -> list[str]:
+    """Notes for the clocks on which ``closed=`` matters, as far as some 5,000 of the spells show."""
+    rows, clocks = np.arange(0, len(grid.exit) * (not grid.closed_left), 1 + len(grid.exit) // 5000), []
+    for state, axes in enumerate(grid.axes):
+        own = rows[(grid.state[rows] == state) & (grid.outcome[rows] > 0)]
+        for axis in (axis for axis in axes if axis.frozen is None):
+            times = grid.exit[own] - (0 if axis.origin is None else axis.origin[own])
+            below = axis.positions.searchsorted(times - grid.tolerance)
+            if (below != axis.positions.searchsorted(times + grid.tolerance, "right")).any():
+                clocks.append(axis.clock)
+    return [
+        f"{ON_BREAKS} of {clock}, and count in the interval that ends there. For completed units, such as "
+        "age "
+        'at the last birthday, pass closed="left".'
+        for clock in dict.fromkeys(clocks)
+    ]
 
 
 def note_outside(

@@ -11,8 +11,8 @@ from sojourn.arrays import Codes, Floats, Index, members
 from sojourn.data import times
 from sojourn.data.codes import encode_rows
 from sojourn.data.frames import describe
-from sojourn.data.spells import FROZEN
 from sojourn.data.states import initial_shares, root
+from sojourn.data.times import FROZEN
 from sojourn.errors import DataError, among, listing, unknown
 from sojourn.estimators.grid import MOST_CELLS, on_calendar
 from sojourn.estimators.layout import Layout
@@ -130,9 +130,10 @@ class Model:
     def later_breaks(self) -> pl.Series:
         """The finite breaks of the clock that come after the start, in any state."""
         each = [labels for state in self.layout.states if len(labels := self._labels(state, self.clock))]
-        labels = pl.concat(each).unique() if each else pl.Series(dtype=pl.Float64)
-        positions = self._positions(labels, self.clock)
-        later = labels.filter(np.isfinite(positions) & (positions > self.start.positions[0] + self.tolerance))
+        labels = pl.concat(each).sort() if each else pl.Series(dtype=pl.Float64)
+        positions = np.nan_to_num(self._positions(labels, self.clock), posinf=np.nan, neginf=-1e300)
+        apart = np.diff(positions, prepend=-np.inf) > self.tolerance
+        later = labels.filter(apart & (positions > self.start.positions[0] + self.tolerance))
         if not len(later):
             raise DataError(f"The rates have no break on {self.clock} after the start, so give times=.")
         return later

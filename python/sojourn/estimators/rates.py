@@ -27,7 +27,17 @@ Breaks: TypeAlias = Mapping[str, Times]
 FEW_EVENTS = 10
 """Below this many events a normal approximation is poor (Schou and Vaeth 1980)."""
 
-VALUE_COLUMNS = ("events", "exposure", "observed", "estimate", "se", "lower", "upper", "failed_replicates")
+VALUE_COLUMNS = (
+    "events",
+    "exposure",
+    "observed",
+    "estimate",
+    "se",
+    "lower",
+    "upper",
+    "per",
+    "failed_replicates",
+)
 
 
 class Rates(Result):
@@ -59,6 +69,8 @@ class Rates(Result):
     def per(self, exposure: float) -> Result:
         """The rates per so much exposure, such as 1,000 person-years, to show or to publish.
 
+        The table gains the column ``per``.
+
         Examples
         --------
         >>> table = pl.DataFrame({"age": [60, 70], "events": [30, 80], "exposure": [2000, 1600]})
@@ -74,7 +86,7 @@ class Rates(Result):
             self.notes,
             scale="log",
             interval=(self.table["lower"].to_numpy() * factor, self.table["upper"].to_numpy() * factor),
-            extra=self.table[:, size + 4 :].drop("failed_replicates", strict=False),
+            extra=self.table[:, size + 4 :].drop("failed_replicates", strict=False).with_columns(per=factor),
         )
         result.assumptions, result._per = self.assumptions, factor
         return result
@@ -188,6 +200,8 @@ def rates(
     state    to     time  time_end  estimate      se    lower  upper  events  exposure
     initial  event     0         2    0.4000  0.2828  0.04844  1.445       2     5.000
     initial  event     2         4    0.0000  0.0000  0.00000  2.459       0     1.500
+    Note: Some events fall exactly on a break of time, and count in the interval that ends there. For
+          completed units, such as age at the last birthday, pass closed="left".
     """
     grid, given = (breaks, state_breaks, closed), dict[str, Any](options)
     if not streams(require_spells(spells, "rates"), given):
@@ -232,5 +246,5 @@ def require_rates(value: object, estimator: str) -> Rates:
     if not isinstance(value, Rates):
         found = "rates that per() has scaled" if getattr(value, "_per", 1) != 1 else type(value).__name__
         raise DataError(f"{estimator} takes the result of sj.rates or sj.Rates.from_table, not {found}.")
-    value._whole_estimates  # noqa: B018
+    value._refuse_suppressed()
     return value

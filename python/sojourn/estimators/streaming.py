@@ -18,7 +18,15 @@ from sojourn.data.spells import ROLES, Spells
 from sojourn.errors import DataError, number, warn
 from sojourn.estimators.grid import Grid
 from sojourn.estimators.layout import Layout
-from sojourn.estimators.occurrence import OccurrenceExposure, Totals, first_states, layout_of, note_outside
+from sojourn.estimators.occurrence import (
+    ON_BREAKS,
+    OccurrenceExposure,
+    Totals,
+    first_states,
+    layout_of,
+    note_outside,
+    on_breaks,
+)
 from sojourn.inference import design as designs
 from sojourn.inference import executors
 from sojourn.inference.covariance import Computed, Covariance, Independent, combinations
@@ -110,7 +118,7 @@ def _sums(job: _Job, part: _Part) -> tuple[Floats, Floats, list[str], bool, set[
     return (
         _core.tabulate(part.grid, part.weightings),
         persons.astype(float),
-        spells.notes,
+        spells.notes + on_breaks(part.grid),
         spells.dated,
         first_states(spells),
     )
@@ -245,7 +253,7 @@ class Stream:
             )
         notes: list[str] = []
         for note in partitions.merged(said):
-            notes.append(note) if note.startswith("A gap") else warn(notes, note)
+            notes.append(note) if note.startswith(("A gap", ON_BREAKS)) else warn(notes, note)
         if not sums.any():
             raise DataError(f"No spell with any weight is left. {' '.join(notes)}".strip())
         # One row shows the form of the grid, and gives the groups their names.

@@ -9,7 +9,7 @@ from sojourn.arrays import Floats, Index, select
 from sojourn.data import times as axis
 from sojourn.data.spells import Spells
 from sojourn.data.times import Points
-from sojourn.errors import DataError
+from sojourn.errors import DataError, warn
 from sojourn.estimators.grid import on_calendar
 from sojourn.estimators.risk import RiskSets
 
@@ -49,6 +49,28 @@ class Window:
     @property
     def origin(self) -> float:
         return self.start if np.isfinite(self.start) else float(self.entry.min())
+
+    def note_clock(self, notes: list[str]) -> None:
+        """The default clock is seldom the one that is meant, if it is the calendar."""
+        if self.clock == "time" and (self.calendar or axis.like_years(self.exit)):
+            notes.append(
+                'The clock is the calendar. For time since entry pass clock="duration"; for age, its clock.'
+            )
+
+    def note_early(self, last: float, first_event: float, notes: list[str]) -> None:
+        """Times at which nothing has happened yet are often in another unit, or on another clock."""
+        if last < self.origin - self.tolerance:
+            first = axis.show(self.origin, self.calendar)
+            warn(
+                notes,
+                f"All the times come before anyone enters, at {self.clock} {first}. For time since entry, "
+                'pass clock="duration".',
+            )
+        elif last < first_event - self.tolerance:
+            notes.append(
+                f"All the times come before the first event; {self.clock} runs on to "
+                f"{axis.show(self.exit.max(), self.calendar)}. Are they in the data's unit?"
+            )
 
     def ends(self, rows: Index | None) -> tuple[Floats, Floats]:
         return select(self.entry, rows), select(self.exit, rows)

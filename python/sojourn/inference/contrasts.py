@@ -1,5 +1,6 @@
 """Contrasts, Wald tests and simultaneous bands: what can be asked of any set of estimates."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -21,15 +22,14 @@ Contrasts: TypeAlias = Contrast | Sequence[Contrast] | Mapping[str, Contrast]
 
 
 def read(contrasts: object, table: pl.DataFrame, keys: Sequence[str]) -> tuple[list[str], Combinations]:
-    """The names of some contrasts, and their coefficients as columns. A category's name stands for its
+    """The names of some contrasts, and their coefficients as columns. A variable's name stands for its
     terms.
     """
     if isinstance(contrasts, str) and "term" in keys:
-        contrasts = [
-            t
-            for t in table["term"].unique(maintain_order=True)
-            if t.startswith(f"{contrasts}[") and "]:" not in t
-        ] or contrasts
+        name = re.escape(contrasts)
+        own = re.compile(rf"(?:{name}|(?:C|bs|cr|cc|poly)\({name}(?:,.*)?\))\[(?:(?!\]:).)*")
+        terms = table["term"].unique(maintain_order=True).to_list()
+        contrasts = contrasts if contrasts in terms else list(filter(own.fullmatch, terms)) or contrasts
     if isinstance(contrasts, Mapping) and not all(isinstance(value, Real) for value in contrasts.values()):
         named = {str(name): contrast for name, contrast in contrasts.items()}
     elif isinstance(contrasts, list | tuple | np.ndarray) and not all(

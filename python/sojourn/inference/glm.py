@@ -41,6 +41,17 @@ class Glm(Likelihood):
     def estimate(self, weights: Floats) -> Floats:
         return super().estimate(weights) + self.shift
 
+    def summary(self) -> dict[str, float]:
+        """A linear model is fitted with its dispersion held fixed, but its likelihood is that at the
+        best one.
+        """
+        if self.family != "linear":
+            return super().summary()
+        total, residuals = self.weights.sum(), (self.y - self.moments(self.fit.parameters)[0]) * self.unit
+        with np.errstate(divide="ignore"):
+            value = -total / 2 * (np.log(2 * np.pi * (self.weights * residuals**2).sum() / total) + 1)
+        return super().summary() | {"log_likelihood": float(value)}
+
     @property
     def covariates(self) -> Floats:
         return self.x[:, : len(self.names)]

@@ -3,6 +3,7 @@
 import copy
 import html
 from collections.abc import Callable, Mapping, Sequence
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, ClassVar, Self, Unpack
 
 import numpy as np
@@ -55,6 +56,8 @@ class Result:
     """The attributes that hold further tables, and their titles."""
     _unshown: ClassVar[tuple[str, ...]] = ()
     """Those of them that are too long or too slow to print unasked."""
+    _on_request: Mapping[str, str] = MappingProxyType({})
+    """The methods that give a table without arguments, for an output that names one, and their titles."""
 
     def __init__(
         self,
@@ -97,7 +100,7 @@ class Result:
     @property
     def replicates(self) -> Floats | None:
         """The estimates in each replicate, one a row, with NaN for failures; None without resampling."""
-        covariance = self._estimates.covariance
+        covariance = self._whole_estimates.covariance
         return covariance.values if isinstance(covariance, Replicated) else None
 
     @property
@@ -120,36 +123,42 @@ class Result:
             [suppression.discreet(note, least) for note in self.notes],
             (self, least),
         )
-        hidden = (
-            pl.Series((events > 0) & (events < least))
-            if events is not None
-            else pl.repeat(False, self.table.height, eager=True)
+        hidden = pl.Series(
+            np.zeros(self.table.height, bool) if events is None else (events > 0) & (events < least)
         )
+        if self._personal_keys:
+            # Any row at a time tells when the event was, and so does one with no count to go by.
+            moment = [key for key in self.keys if key not in ("state", "to")]
+            marked = self.table.select(moment).with_columns(_hidden=hidden | (events is None))
+            hidden = marked.select(pl.col("_hidden").any().over(moment)).to_series()
         copied.table = suppression.blanked(self.table, self.keys, hidden)
         copied.table = copied.table.filter(~hidden) if self._personal_keys else copied.table
+        cells = self.table.filter(hidden).select(self._cell_keys())
         for name, table in self.tables.items():
-            personal = "row" in table.columns
-            vars(copied)[name] = (
-                table.clear()
-                if personal
-                else suppression.alike(table, self.table.filter(hidden).select(self._cell_keys()), least)
-            )
+            personal = "row" in table.columns or self._personal_keys
+            vars(copied)[name] = table.clear() if personal else suppression.alike(table, cells, least)
         copied.notes.append(
-            "No row is suppressed, since this result has no counts of events."
-            if events is None
+            f"Rows with fewer than {least} events, but not none, are suppressed: {hidden.sum():,} of "
+            f"{len(hidden):,}."
+            if events is not None
             else (
-                f"Rows with fewer than {least} events, but not none, are suppressed: {hidden.sum():,} of "
-                f"{len(hidden):,}."
+                "Every row is suppressed, since the times are those of single events. Choose others with "
+                "times=."
             )
+            if self._personal_keys
+            else "No row is suppressed, since this result has no counts of events."
         )
         return copied
 
-    @property
-    def _whole_estimates(self) -> Estimates:
+    def _refuse_suppressed(self) -> None:
         if self._suppressed:
             raise DataError(
                 "A suppressed result is for publishing. Derive from the original, and suppress last."
             )
+
+    @property
+    def _whole_estimates(self) -> Estimates:
+        self._refuse_suppressed()
         return self._estimates
 
     def _cell_keys(self) -> Sequence[str]:

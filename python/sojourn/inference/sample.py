@@ -173,9 +173,13 @@ class Sample:
         if dropped.all():
             raise DataError(f"Every row lacks a value of {listing(map(repr, absent), separator=' or ')}.")
         counted = select(self.own(self.weights), eligible) > 0
-        if lost := np.count_nonzero(dropped & counted):
+        if lost := int(np.count_nonzero(dropped & counted)):
             tally = (f"{name!r} in {np.count_nonzero(flags & counted):,}" for name, flags in absent.items())
-            warn(self.notes, f"Dropped {count(lost, 'row')} with missing values: {listing(tally, 10)}.")
+            units = select(self.own(self._size), eligible)[dropped & counted].sum()
+            held = (
+                "" if self.counts is None else f", which stand{'s' * (lost == 1)} for {count(units, 'unit')},"
+            )
+            warn(self.notes, f"Dropped {count(lost, 'row')}{held} with missing values: {listing(tally, 10)}.")
         return np.flatnonzero(~dropped) if eligible is None else eligible[~dropped]
 
     def groups(self, rows: Index | None) -> tuple[Codes | None, pl.DataFrame]:

@@ -7,7 +7,7 @@ import polars as pl
 
 from sojourn.data.frames import NAMED_ROWS
 
-_COUNTED = re.compile(r"(?<![\d,.])(\d+) (event|spell|row|person)s?\b")
+_COUNTED = re.compile(r"(?<![\d,.])(\d+) (event|spell|row|person|unit)s?\b")
 
 
 def blanked(table: pl.DataFrame, keys: Sequence[str], hidden: pl.Series) -> pl.DataFrame:

@@ -110,7 +110,8 @@ class Prevalence(LatentShares):
     """The prevalence of an outcome that is missing for some.
 
     With psi estimated, ``lower, upper`` is the range of the prevalence over the values of psi that a
-    likelihood-ratio test accepts.
+    likelihood-ratio test accepts. It leaves out the uncertainty of the other parameters, which
+    ``interval("prevalence")`` includes.
     """
 
     _tables: ClassVar = {"fit": "Fit", "strategies": "Strategies", "coefficients": "Coefficients"}
@@ -185,7 +186,7 @@ class Prevalence(LatentShares):
             [(estimate, self.deviance), *found], ["prevalence", "deviance"], orient="row"
         ).sort("prevalence")
 
-    def interval(self, of: Literal["psi", "prevalence"] = "prevalence") -> tuple[float, float]:
+    def interval(self, of: Literal["psi", "prevalence"]) -> tuple[float, float]:
         """The limits for the prevalence that either profile gives."""
         choose("of", of, ("psi", "prevalence"))
         return (
@@ -255,6 +256,12 @@ def prevalence(
         )
 
     statistic = sample.split(index, sample.complete(inputs))
+    if fixed is None:
+        sample.notes.append(
+            "The interval varies psi alone, and can cover much less often than its level says. For a "
+            "confidence "
+            'interval, see .interval("prevalence"), or selection_model.'
+        )
     return Prevalence(
         f"Prevalence of {series.name}, with psi {'estimated' if fixed is None else f'= {fixed:g}'}",
         sample,

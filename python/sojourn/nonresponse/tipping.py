@@ -60,6 +60,15 @@ def _no_covariance() -> NoReturn:
     )
 
 
+def _shared_title(titles: Sequence[str]) -> str:
+    """The leading clauses that all have, since one may name an assumed value."""
+    clauses = zip(*(title.split(", ") for title in titles), strict=False)
+    return (
+        ", ".join(own[0] for own in itertools.takewhile(lambda own: len(set(own)) == 1, clauses))
+        or "Estimates"
+    )
+
+
 def _grid(grid: object) -> dict[Any, list[float]]:
     if not isinstance(grid, Mapping) or not grid:
         raise DataError("grid= must map each assumption to its values, as in {'married': [1.0, 1.1, 1.2]}.")
@@ -176,7 +185,7 @@ def _explore(
     )
     notes = [note for result in results for note in result.notes if note != RISK]
     found = Sensitivity(
-        f"{first.title}: sensitivity",
+        f"{_shared_title([result.title for result in results])}: sensitivity",
         keys,
         estimates,
         notes,

@@ -108,7 +108,8 @@ def _risk_table(result: Curve, panel: Axes, lines: list[tuple[str, pl.DataFrame]
         "annotation_clip": False,
     }
     if rows:
-        panel.annotate("At risk", (0, 0), (-30, -34), xycoords="axes fraction", fontweight="bold", **place)
+        heading = "At risk" if result._sample.sampling is None else "At risk, unweighted"
+        panel.annotate(heading, (0, 0), (-30, -34), xycoords="axes fraction", fontweight="bold", **place)
     for i, (label, (numbers, colour)) in enumerate(list(rows.items())[:MOST_RISK_ROWS]):
         down = -48 - 12 * i
         panel.annotate(

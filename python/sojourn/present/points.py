@@ -33,6 +33,10 @@ def draw_points(
         low, high = panel.get_xlim()
         steps = (1, 1.5, 2, 3, 5, 7) if high < 12 * low else (1, 2, 5) if high < 1e3 * low else (1,)
         panel.xaxis.set_major_locator(LogLocator(subs=steps) if high > 4 * low else MaxNLocator(6))
+        if low < 1 and not any(low <= tick < 1 for tick in panel.get_xticks()):
+            panel.set_xticks(
+                [np.ceil(10 * low) / 10, *(tick for tick in panel.get_xticks() if 1 <= tick <= high)]
+            )
         panel.xaxis.set(
             major_formatter=FuncFormatter(lambda value, _: f"{value:g}"), minor_formatter=NullFormatter()
         )

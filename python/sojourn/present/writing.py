@@ -13,18 +13,19 @@ from sojourn.inference.result import Result
 from sojourn.inference.suppression import discreet
 
 PathLike: TypeAlias = str | os.PathLike[str]
-ENDINGS = (".csv", ".parquet", ".json", ".xlsx", ".html")
+WHOLE, PLOTS = (".json", ".xlsx", ".html"), (".png", ".svg", ".pdf")
+ENDINGS = (".csv", ".parquet", *WHOLE, *PLOTS)
 
 
 def targets(path: Path, names: Sequence[str]) -> list[Path]:
-    """The files that some results go to: CSV and Parquet hold one each."""
+    """The files that some results go to: tables and plots hold one each."""
     if path.suffix.lower() not in ENDINGS:
-        raise DataError(f"{path} cannot be written: its name must end in one of {listing(ENDINGS)}.")
+        raise DataError(f"{path} cannot be written: its name must end in one of {listing(ENDINGS, 9)}.")
     if not path.parent.is_dir() or path.is_dir():
         raise DataError(
             f"{path} cannot be written: {'it is a folder' if path.is_dir() else 'its folder does not exist'}."
         )
-    if len(names) == 1 or path.suffix.lower() not in (".csv", ".parquet"):
+    if len(names) == 1 or path.suffix.lower() in WHOLE:
         return [path]
     found = [path.with_stem(f"{path.stem}-" + re.sub(r"\W+", "_", name.lower()).strip("_")) for name in names]
     if len(set(found)) < len(found):
@@ -42,9 +43,9 @@ def write(
     suppress: int | None = None,
     table: str | None = None,
 ) -> list[Path]:
-    """Write results as CSV, Parquet, JSON, xlsx or an HTML report, by each path's ending.
+    """Write results as CSV, Parquet, JSON, xlsx, an HTML report or a plot, by each path's ending.
 
-    Either every file is written or none is. CSV and Parquet hold one table, so several results go to
+    Either every file is written or none is. A table or a plot holds one result, so several go to
     ``<stem>-<name>.csv``. Returns the files.
 
     Parameters
@@ -81,6 +82,11 @@ def write(
             jobs[files[0]] = partial(
                 formats.write_json if ending == ".json" else formats.write_workbook, named, about=about
             )
+        elif ending in PLOTS:
+            jobs |= {
+                file: partial(_write_plot, own, ending)
+                for file, own in zip(files, named.values(), strict=True)
+            }
         else:
             for file, (name, result) in zip(files, named.items(), strict=True):
                 chosen = chosen_table(result, table)
@@ -94,9 +100,19 @@ def write(
 
 
 def chosen_table(result: Result, name: str | None) -> Any:
-    if name is not None and name not in result._tables:
-        raise unknown("table", name, result._tables)
-    return result.table if name is None else getattr(result, name)
+    if name is None or name in result._tables:
+        return getattr(result, name or "table")
+    if name not in result._on_request:
+        raise unknown("table", name, [*result._tables, *result._on_request])
+    found = getattr(result, name)()
+    return found.table if isinstance(found, Result) else found
+
+
+def _write_plot(result: Result, ending: str, path: Path) -> None:
+    from sojourn.present import canvas
+
+    with canvas.off_screen():
+        result.plot().savefig(path, format=ending[1:], dpi=150)
 
 
 def _write_report(results: Mapping[str, Result], about: Mapping[str, Any], path: Path) -> None:

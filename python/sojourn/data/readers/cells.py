@@ -68,17 +68,13 @@ def typed(
     *,
     decimal: str | None,
     dates: str | None,
-    missing: Sequence[str] | None,
+    na: Sequence[str] | None,
     usual_decimal: str | None,
 ) -> pl.LazyFrame:
     """Give each text column its type. `usual_decimal` settles figures such as 1,234 that read both ways."""
     choose("decimal", decimal, (None, ".", ","))
     choose("dates", dates, (None, "dmy", "mdy"))
-    blanks = (
-        list(MISSING)
-        if missing is None
-        else ["", *([missing] if isinstance(missing, str) else map(str, missing))]
-    )
+    blanks = list(MISSING) if na is None else ["", *([na] if isinstance(na, str) else map(str, na))]
     names = [name for name, dtype in cells.collect_schema().items() if dtype == pl.String]
     trimmed = pl.col(pl.String).str.strip_chars()
     cells = cells.with_columns(pl.when(~trimmed.is_in(blanks)).then(trimmed))

@@ -43,15 +43,13 @@ class Delimited(CellReader):
         decimal: str | None = None,
         encoding: str | None = None,
         skip: int | None = None,
-        missing: Sequence[str] | None = None,
+        na: Sequence[str] | None = None,
         dates: str | None = None,
         short_rows: str = "error",
     ) -> Cells:
         """Everything is detected unless it is given; docs/files.md describes the options."""
         frame, usual = self.cells(path, separator, encoding, skip, short_rows)
-        return Cells(
-            frame, partial(typed, decimal=decimal, dates=dates, missing=missing, usual_decimal=usual)
-        )
+        return Cells(frame, partial(typed, decimal=decimal, dates=dates, na=na, usual_decimal=usual))
 
     def cells(
         self, path: Path, separator: str | None, encoding: str | None, skip: int | None, short_rows: str

@@ -45,7 +45,7 @@ class Excel(CellReader):
         sheet: str | None = None,
         skip: int | None = None,
         decimal: str | None = None,
-        missing: Sequence[str] | None = None,
+        na: Sequence[str] | None = None,
         dates: str | None = None,
     ) -> Cells:
         """Cells are typed as those of a text file are, so numbers and dates that were kept as text count."""
@@ -66,9 +66,7 @@ class Excel(CellReader):
         names = column_names(cells.head(1).select(_WRITTEN).row(0))
 
         def typing(text: pl.LazyFrame) -> pl.LazyFrame:
-            return typed(
-                text, decimal=decimal, dates=dates, missing=missing, usual_decimal=None
-            ).with_columns(_WRITTEN)
+            return typed(text, decimal=decimal, dates=dates, na=na, usual_decimal=None).with_columns(_WRITTEN)
 
         return Cells(cells.slice(1).rename(dict(zip(cells.columns, names, strict=True))).lazy(), typing)
 

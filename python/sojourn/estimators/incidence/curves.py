@@ -194,6 +194,7 @@ def _curves(
         notes,
         scale="log",
     )
+    result._personal_keys = chosen is None and not found[0][0].spread
     states = pl.DataFrame({"state": layout.states})
     result.at_risk = with_groups(
         groups,

@@ -21,20 +21,27 @@ struct Moments<'a> {
 }
 
 impl Moments<'_> {
-    /// Runs through the steps. `change` is called before the first and after each, with the number done,
-    /// and returns the largest square that it added: anything far below that is rounding error.
+    /// Runs through the steps. `change` is called before the first and after each, with the number done. It
+    /// adds to the moments, and raises each dimension's scale to the largest deviation that it added there.
+    /// The scales follow the flows too, and a variance far below the square of its own is rounding error.
     /// Returns the variances after each number of steps in `outputs`, which is increasing.
     #[inline(always)]
-    fn run(flows: &Flows, outputs: &[u32], mut change: impl FnMut(usize, &mut [f64]) -> f64) -> Vec<f64> {
-        let (size, mut noise) = (flows.size, 0.0f64);
+    fn run(
+        flows: &Flows,
+        outputs: &[u32],
+        mut change: impl FnMut(usize, &mut [f64], &mut [f64]),
+    ) -> Vec<f64> {
+        let (size, mut scales) = (flows.size, vec![0.0; flows.size]);
         let mut moments = Moments { flows, values: vec![0.0; size * size], scratch: Vec::new() };
         let (mut result, mut outputs) =
             (Vec::with_capacity(outputs.len() * flows.dimensions), outputs.iter().peekable());
         for done in 0..=flows.steps() {
-            noise = noise.max(1e-12 * change(done, &mut moments.values));
+            change(done, &mut moments.values, &mut scales[..flows.dimensions]);
             while outputs.next_if(|&&output| output as usize == done).is_some() {
-                let variances = (0..flows.dimensions).map(|i| moments.values[i * size + i]);
-                result.extend(variances.map(|variance| if variance > noise { variance } else { 0.0 }));
+                let variances = (0..flows.dimensions).map(|i| (moments.values[i * size + i], scales[i]));
+                result.extend(
+                    variances.map(|(found, scale)| if found > 1e-12 * scale * scale { found } else { 0.0 }),
+                );
             }
             if outputs.peek().is_none() {
                 break;
@@ -43,6 +50,7 @@ impl Moments<'_> {
                 crate::interrupt::poll();
             }
             moments.step(done);
+            flows.apply(done, &mut scales, 1, &mut moments.scratch);
         }
         result
     }
@@ -66,18 +74,16 @@ pub fn innovation_variances(flows: &Flows, innovations: &Innovations, outputs: &
         [innovations.variances.len(), innovations.directions.len() / flows.dimensions],
     )?;
     let mut next = 0;
-    Ok(Moments::run(flows, outputs, |done, moments| {
-        let mut largest = 0.0f64;
+    Ok(Moments::run(flows, outputs, |done, moments, scales| {
         while innovations.after.get(next).is_some_and(|&after| after as usize == done) {
             let direction = &innovations.directions[next * flows.dimensions..][..flows.dimensions];
             for (i, a) in direction.iter().enumerate().filter(|(_, a)| **a != 0.0) {
-                largest = largest.max(innovations.variances[next] * a * a);
+                scales[i] = scales[i].abs().max(innovations.variances[next].abs().sqrt() * a.abs());
                 let row = moments[i * flows.size..].iter_mut().zip(direction);
                 row.for_each(|(sum, b)| *sum += innovations.variances[next] * a * b);
             }
             next += 1;
         }
-        largest
     }))
 }
 
@@ -155,8 +161,7 @@ pub fn sample_variances(flows: &Flows, sample: &Sample, outputs: &[u32]) -> Resu
 fn sum_squares(flows: &Flows<'_>, sample: &Sample<'_>, outputs: &[u32]) -> Vec<f64> {
     let (size, dimensions, (order, ends)) = (flows.size, flows.dimensions, sample.changes(flows.steps()));
     let (mut carrier, mut next) = (Carrier::new(flows, sample.factors.len()), 0);
-    Moments::run(flows, outputs, |done, moments| {
-        let mut largest = 0.0f64;
+    Moments::run(flows, outputs, |done, moments, scales| {
         if done > 0 {
             carrier.step();
         }
@@ -172,7 +177,9 @@ fn sum_squares(flows: &Flows<'_>, sample: &Sample<'_>, outputs: &[u32]) -> Vec<f
                 sums.iter_mut().zip(&*z).for_each(|(sum, z)| *sum += 2.0 * factor * d * z);
                 sums[i] += factor * d * d;
                 z[i] += d;
-                largest = if i < dimensions { largest.max(factor * d * d) } else { largest };
+                if let Some(scale) = scales.get_mut(i).filter(|scale| factor * d * d > scale.powi(2)) {
+                    *scale = factor.sqrt() * d.abs();
+                }
             };
             add(dimensions + sample.sets.set_of(row), if leaving { -weight } else { weight });
             if leaving && jump != NONE {
@@ -189,6 +196,5 @@ fn sum_squares(flows: &Flows<'_>, sample: &Sample<'_>, outputs: &[u32]) -> Vec<f
             }
             next += 1;
         }
-        largest
     })
 }

@@ -1,0 +1,64 @@
+"""Spells as frames and as text."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import polars as pl
+
+from sojourn.data import times
+from sojourn.data.states import CENSORED
+from sojourn.data.times import FROZEN
+from sojourn.errors import count, listing
+
+if TYPE_CHECKING:
+    from sojourn.data.spells import Spells
+
+
+def with_own(spells: "Spells", wanted: str) -> pl.DataFrame:
+    """The input, with ``state`` and the frozen clocks where some text names them and no column does."""
+    own, taken = {}, {name.casefold() for name in spells._source.columns}
+    if "state" in wanted and "state" not in taken:
+        own["state"] = pl.Series(spells.states, dtype=pl.Enum(spells.states)).gather(spells.state)
+    for clock in spells.clocks:
+        if (name := f"{clock}{FROZEN}") in wanted and name not in taken:
+            origin = spells.origin(clock)
+            own[name] = pl.Series(spells.began if origin is None else spells.began - origin)
+    if own and spells._rows is not None:
+        # The rows that hold no spell are never used, so any value will do for them.
+        places = np.zeros(spells._source.height, np.intp)
+        places[spells._rows] = np.arange(len(spells))
+        own = {name: values.gather(places) for name, values in own.items()}
+    return spells._source.with_columns(**own) if own else spells._source
+
+
+def frame(spells: "Spells") -> pl.DataFrame:
+    names, to = pl.Series(spells.states), pl.Series(spells.to).replace(CENSORED, None)
+    ends = [times.as_datetimes(v) if spells.dated else pl.Series(v) for v in (spells.entry, spells.exit)]
+    if ends[0].dtype != ends[1].dtype:
+        ends = [end.cast(pl.Datetime("ms")) for end in ends]
+    own = {} if spells._names.ids is None else {"id": spells._kept(spells._names.ids)}
+    own |= {"state": names.gather(spells.state), "to": names.gather(to), "entry": ends[0], "exit": ends[1]}
+    used = {name for name, role in spells._roles.items() if isinstance(role, str) and role == name}
+    others = [
+        c.alias(f"{c.name}_input") if c.name in own else c for c in spells._source if c.name not in used
+    ]
+    return pl.DataFrame(own).with_columns(spells._kept(series) for series in others)
+
+
+def transition_counts(spells: "Spells") -> pl.DataFrame:
+    size = len(spells.states) + 1
+    seen = np.bincount(spells.state * size + spells.to % size, minlength=size * size)
+    names = (*spells.states, None)
+    rows = [(names[pair // size], names[pair % size], seen[pair]) for pair in np.flatnonzero(seen)]
+    return pl.DataFrame(rows, {"state": pl.String, "to": pl.String, "spells": pl.Int64}, orient="row")
+
+
+def text(spells: "Spells") -> str:
+    persons = len(spells) if spells._person is None else len(np.unique(spells._kept(spells._person)))
+    rows = {f"{a} -> {b}": n for a, b, n in spells.transition_counts().drop_nulls().rows()}
+    rows["censored"] = np.count_nonzero(spells.to == CENSORED)
+    width, digits = max(map(len, rows)), len(f"{len(spells):,}")
+    lines = [f"Spells: {count(len(spells), 'spell')} of {count(persons, 'person')}"]
+    lines += [f"  {name:<{width}}  {n:>{digits},}" for name, n in rows.items()]
+    lines += [f"Clocks: {listing(spells.clocks, 20)}"] * bool(spells._origins)
+    return "\n".join(lines + [f"Note: {note}" for note in spells.notes])
