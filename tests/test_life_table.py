@@ -311,3 +311,11 @@ def test_default_times_that_differ_by_noise_are_one():
         .n_unique()
         == 1
     )
+
+
+def test_a_replicate_in_which_some_never_die_is_counted_as_failed():
+    spells = triples(*[(0, 0.5, 1)] * 20, *[(0, 3, 0)] * 20, (0, 2, 1))
+    with quietly():
+        rates = sj.rates(spells, breaks={"time": [0, 1, INF]}, variance=sj.Bootstrap(50, seed=1))
+        found = sj.life_table(rates).expectancy()
+    assert found.table["failed_replicates"].item() == (rates.replicates[:, 1] == 0).sum() > 0

@@ -163,3 +163,11 @@ def test_the_report_says_that_a_wrong_ratio_can_do_harm(tmp_path):
     with quietly():
         (file,) = sj.write(sj.nonresponse.adjust(SPELLS, ratios=1.2, breaks=GRID), tmp_path / "r.html")
     assert "a wrong guess can increase the bias" in file.read_text("utf-8")
+
+
+def test_a_table_on_request_is_suppressed_or_refused(tmp_path):
+    with pytest.raises(sj.DataError, match="cannot be suppressed"):
+        sj.write(sj.kaplan_meier(SPELLS), tmp_path / "a.csv", table="quantiles", suppress=5)
+    table = sj.life_table(sj.rates(SPELLS, breaks={"time": [0, 1, float("inf")]}))
+    (file,) = sj.write(table, tmp_path / "a.csv", table="expectancy", suppress=5)
+    assert_frame_equal(pl.read_csv(file), table.expectancy().table)

@@ -33,6 +33,8 @@ class Recursion:
     model: Model
     times: Floats
     fill: bool
+    emptied: Flags | None = None
+    """States that must be empty by the last time: a group in which they are not has no sojourn times."""
 
     def solve(self, rates: Floats, with_error: bool = False) -> tuple[Floats, Floats, float]:
         """The probabilities, the sojourn times, and an estimate of the probabilities' numerical error."""
@@ -48,6 +50,8 @@ class Recursion:
                 known &= ~np.outer(
                     self.times > since + process.tolerance, [name in affected for name in states]
                 )
+            if self.emptied is not None and not probabilities[-len(states) :] @ self.emptied < 1e-5:
+                spent[:] = np.nan
             solved.append(
                 (
                     np.where(known.ravel(), probabilities, np.nan),
@@ -58,24 +62,24 @@ class Recursion:
         values, sojourns, errors = zip(*solved, strict=True)
         return np.concatenate(values), np.concatenate(sojourns), max(errors)
 
-    def to_the_end(self, rates: Floats, living: Flags) -> tuple["Recursion", Floats, Flags]:
-        """The recursion up to a time that nobody outlives, its sojourn times, and the groups that have
-        such a time.
-        """
-        start, positive = float(self.model.start.positions[0]), rates[rates > 0]
+    def to_the_end(self, rates: Floats, living: Flags) -> "Recursion":
+        """The recursion up to a time that nobody outlives, in those groups that have one."""
+        start, positive = (
+            float(self.model.start.positions[0]),
+            rates[rates > 0] if (rates > 0).any() else np.ones(1),
+        )
         cuts = [
             cut for process in self.model.processes for state in process.states for cut in state.time[-1:]
         ]
-        span = max(max(cuts, default=start) - start, 1 / positive.max() if len(positive) else 1.0)
-        longest, settled = span + 100 / (positive.min() if len(positive) else 1.0), np.zeros(0, bool)
-        while True:
-            ahead = replace(self, times=np.array([start + (span := 2 * span)]))
-            probabilities, spent, _ = ahead.solve(rates)
-            left = probabilities.reshape(-1, len(living))[:, living].sum(axis=1)
-            # Replicates with lower rates must have died out too, so there is a margin of one doubling.
-            if len(settled) and (span > longest or (settled | np.isnan(left)).all()):
-                return ahead, spent, left < 1e-9
-            settled = left < 1e-9
+        span = max(max(cuts, default=start) - start, 1 / positive.max())
+        longest = span + 100 / positive.min()
+        while span < longest:
+            probabilities = replace(self, times=np.array([start + span])).solve(rates)[0]
+            if not (probabilities.reshape(-1, len(living))[:, living].sum(axis=1) > 1e-9).any():
+                break
+            span *= 2
+        # Replicates with lower rates must have died out too, so there is a margin.
+        return replace(self, times=np.array([start + 2 * span]), emptied=living)
 
     def quantity(self, sojourn_times: bool, rates: Floats) -> Floats:
         probabilities, spent, _ = self.solve(rates)
@@ -119,12 +123,7 @@ class LifeTable(Result):
             rates._estimates.values, with_error=True
         )
         self._rates, self._recursion = rates._estimates, recursion
-        if self.numerical_error > NOTABLE_ERROR:
-            warn(
-                notes,
-                f"The probabilities have a numerical error of about {self.numerical_error:.0e}. Times and "
-                "breaks on a common step, such as whole years, make it smaller.",
-            )
+        _note_error(self.numerical_error, notes)
         estimates = recursion.propagate(self._rates, probabilities, sojourn_times=False)
         report(estimates.covariance, notes)
         title = f"State probabilities from {model.clock} {model.show(model.start.positions[0], model.clock)}"
@@ -156,14 +155,15 @@ class LifeTable(Result):
         self._refuse_suppressed()
         model, notes = self._recursion.model, list(self.notes)
         living = np.isin(model.layout.states, [state for state, _ in model.layout.transitions])
-        recursion, spent, settled = self._recursion.to_the_end(self._rates.values, living)
-        shown = np.tile(living, len(settled))
+        recursion, shown = (
+            self._recursion.to_the_end(self._rates.values, living),
+            np.tile(living, len(model.processes)),
+        )
+        _, spent, error = recursion.solve(self._rates.values, with_error=True)
+        _note_error(error, notes)
         keys = _keys(model, pl.Series([0.0])).drop("time").filter(shown)
         estimates = recursion.propagate(self._rates, spent, sojourn_times=True)
         estimates = estimates.combine(identity(len(shown))[:, np.flatnonzero(shown)])
-        estimates = replace(
-            estimates, values=np.where(np.repeat(settled, living.sum()), estimates.values, np.nan)
-        )
         reason = (
             "some never leave, or reach a cell without exposure. End the breaks with inf, in a cell that "
             "has events"
@@ -184,6 +184,15 @@ class LifeTable(Result):
         times = np.linspace(model.start.positions[0], self._recursion.times[-1], 81)
         values = replace(self._recursion, times=times).quantity(False, self._rates.values)
         return _keys(model, pl.Series(times)).with_columns(estimate=pl.Series(values, nan_to_null=True))
+
+
+def _note_error(error: float, notes: list[str]) -> None:
+    if error > NOTABLE_ERROR:
+        warn(
+            notes,
+            f"The probabilities have a numerical error of about {error:.0e}. Times and breaks on a common "
+            "step, such as whole years, make it smaller.",
+        )
 
 
 def _keys(model: Model, times: pl.Series) -> pl.DataFrame:

@@ -57,7 +57,8 @@ def write(
     suppress
         Hide what rests on fewer events than this, as `Result.suppress` does.
     table
-        For CSV and Parquet: one of `Result.tables`, in place of the main one.
+        For CSV and Parquet, in place of the main table: one of `Result.tables`, or "expectancy",
+        "quantiles" or "test_proportional" for a result that has that method.
     """
     from sojourn.present import formats
 
@@ -104,7 +105,9 @@ def chosen_table(result: Result, name: str | None) -> Any:
         return getattr(result, name or "table")
     if name not in result._on_request:
         raise unknown("table", name, [*result._tables, *result._on_request])
-    found = getattr(result, name)()
+    if result._suppressed and result._events() is not None:
+        raise DataError(f"The table {name!r} cannot be suppressed: it gives the times of single events.")
+    found = getattr(result._suppressed[0] if result._suppressed else result, name)()
     return found.table if isinstance(found, Result) else found
 
 
