@@ -210,7 +210,7 @@ def in_r(job: Job, frame: pl.DataFrame, limit: float) -> tuple[float | None, Any
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", default="", help="the jobs whose names hold this")
-    parser.add_argument("--r-limit", type=float, default=40, help="seconds to wait for R; 0 leaves it out")
+    parser.add_argument("--r-limit", type=float, default=150, help="seconds to wait for R; 0 leaves it out")
     given, rows = parser.parse_args(), []
     warnings.simplefilter("ignore", sj.SojournWarning)
     for job in (job for job in JOBS if given.only in job.name):

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar, Literal, Unpack
 
 import numpy as np
@@ -20,7 +21,7 @@ from sojourn.inference.assumptions import CENSORING, assumes
 from sojourn.inference.covariance import Covariance, Matrix, identity
 from sojourn.inference.result import Result
 from sojourn.inference.sample import Options, Sample
-from sojourn.inference.statistic import Statistic
+from sojourn.inference.statistic import Statistic, same_weights
 
 MOST_GROUPS = 200
 _POWERS = {"log_rank": 0.0, "tarone_ware": 0.5, "gehan": 1.0}
@@ -39,6 +40,11 @@ class LogRank(Result):
     _tables: ClassVar = {"test": "Test of equal hazards"}
 
 
+def _across(table: Floats) -> Floats:
+    """Sums over the groups. `sum` is slow along so short an axis."""
+    return np.asarray(np.einsum("tg->t", table))
+
+
 @dataclass(frozen=True)
 class _Table:
     """One stratum's sums, by event time and group, and the emphasis on each time."""
@@ -48,19 +54,19 @@ class _Table:
     emphasis: Floats
     survival: Floats
 
-    @property
+    @cached_property
     def total(self) -> Floats:
-        return np.asarray(self.at_risk.sum(axis=1))
+        return _across(self.at_risk)
 
-    @property
+    @cached_property
     def hazard(self) -> Floats:
-        return ratio(self.events.sum(axis=1), self.total, 0.0)
+        return ratio(_across(self.events), self.total, 0.0)
 
     @property
     def shares(self) -> Floats:
         return ratio(self.at_risk, self.total[:, None], 0.0)
 
-    @property
+    @cached_property
     def excess(self) -> Floats:
         return self.events - self.at_risk * self.hazard[:, None]
 
@@ -75,13 +81,20 @@ class Excess(Statistic):
         powers: tuple[float, float, float],
     ) -> None:
         self.keys, self.strata, self.powers = levels.to_frame(), strata, powers
+        self._first: tuple[Floats, list[_Table]] | None = None
 
     def tables(self, weights: Floats) -> list[_Table]:
+        """Those at the sample's own weights, which come first, are kept."""
+        if self._first is None:
+            self._first = weights, self._tabulate(weights)
+        return self._first[1] if same_weights(weights, self._first[0]) else self._tabulate(weights)
+
+    def _tabulate(self, weights: Floats) -> list[_Table]:
         (rho, gamma, size), tables = self.powers, []
         for rows, sets in self.strata:
             at_risk, jumps = sets.sums(select(weights, rows))
-            events, total = sets.by_kind(jumps), at_risk.sum(axis=1)
-            survival = np.cumprod(np.append(1.0, 1 - ratio(events.sum(axis=1), total, 0.0)))[:-1].clip(0, 1)
+            events, total = sets.by_kind(jumps), _across(at_risk)
+            survival = np.cumprod(np.append(1.0, 1 - ratio(_across(events), total, 0.0)))[:-1].clip(0, 1)
             tables.append(
                 _Table(at_risk, events, survival**rho * (1 - survival) ** gamma * total**size, survival)
             )
@@ -102,23 +115,22 @@ class Excess(Statistic):
         scale, centre = self.observed(tables).sum(), self.estimate(weights) @ directions
         values = np.zeros((len(weights), directions.shape[1]))
         for (rows, sets), table in zip(self.strata, tables, strict=True):
-            emphasis, hazard, inverse = (
-                a[:, None, None] for a in (table.emphasis, table.hazard, ratio(1.0, table.total, 0.0))
-            )
-            distance = directions - (table.shares @ directions)[:, None]
             # Each time's term also moves with its emphasis: through the pooled survival, and the total at
             # risk.
-            term = (
-                emphasis * (table.excess @ directions - np.outer(table.events.sum(axis=1), centre))[:, None]
-            )
-            elasticity = (rho - gamma * ratio(table.survival, 1 - table.survival, 0.0))[:, None, None]
-            later = np.cumsum((term * elasticity)[::-1], axis=0)[::-1] - term * elasticity
-            by_hazard = -ratio(later, 1 - hazard, 0.0) * inverse
-            by_events = emphasis * (distance - centre) + by_hazard
-            by_risk = -hazard * (emphasis * distance + by_hazard) + size * term * inverse
-            values[slice(None) if rows is None else rows] = sets.pull_back(
-                by_risk, by_events[sets.jump_time, sets.jump_kind]
-            )
+            elasticity = rho - gamma * ratio(table.survival, 1 - table.survival, 0.0)
+            inverse, events, shares = ratio(1.0, table.total, 0.0), _across(table.events), table.shares
+            for j, direction in enumerate(directions.T):
+                term = table.emphasis * (table.excess @ direction - events * centre[j])
+                later = np.cumsum((term * elasticity)[::-1])[::-1] - term * elasticity
+                common = -ratio(later, 1 - table.hazard, 0.0) * inverse - table.emphasis * (
+                    shares @ direction
+                )
+                by_events = table.emphasis[sets.jump_time] * (direction[sets.jump_kind] - centre[j])
+                by_risk = np.outer(-table.hazard * table.emphasis, direction)
+                by_risk += (size * term * inverse - table.hazard * common)[:, None]
+                values[slice(None) if rows is None else rows, j] = sets.pull_back(
+                    by_risk[:, :, None], (by_events + common[sets.jump_time])[:, None]
+                )[:, 0]
         return ratio(values, scale, 0.0)
 
     def model_covariance(self, weights: Floats, squares: Floats) -> Covariance:
