@@ -2,11 +2,14 @@
 
 import contextlib
 import datetime as dt
+import functools
 import inspect
+import itertools
 import os
 import shlex
 import warnings
 
+import numpy as np
 import polars as pl
 import pytest
 import typer
@@ -17,6 +20,7 @@ import sojourn as sj
 from sojourn.cli.app import application
 from sojourn.cli.examples import EXAMPLES
 from sojourn.testing import example_frame, example_spells
+from support import quietly
 
 TRIES = settings(max_examples=int(os.environ.get("SOJOURN_FUZZ", "25")))
 INF, NAN = float("inf"), float("nan")
@@ -161,6 +165,66 @@ def test_the_other_functions(function, data):
                 else "variance"
             )
             explained(sj.mean(FRAME, "y", **{option: found}))
+
+
+@functools.cache
+def methods():
+    """The methods of results and of spells, and the remaining functions, each with a call that works."""
+    spells, grid, drawn = example_spells(), {"time": [0, 1, np.inf]}, sj.Bootstrap(10, seed=1)
+    rates, curve = sj.rates(spells, breaks=grid, variance=drawn), sj.kaplan_meier(spells, times=[1, 2])
+    model, table = sj.cox(spells, "x"), sj.life_table(sj.rates(spells, breaks=grid))
+    audit = sj.nonresponse.audit(spells, responded="responded", breaks=grid, by="group")
+    fit = sj.nonresponse.prevalence(FRAME, "item", outcome_model="kind", response_model="1")
+    classes, dates = sj.weights.Classes("kind", item="item"), {"birth": "birth", "at": "exit"}
+    return [
+        (rates.per, {"exposure": 1000}),
+        (rates.suppress, {"least": 5}),
+        (rates.bands, {}),
+        (curve.contrast, {"coefficients": [1, -1]}),
+        (curve.wald, {"coefficients": [1, -1]}),
+        (curve.combine, {"coefficients": [[1, 1]], "keys": pl.DataFrame({"of": ["sum"]}), "title": "Sum"}),
+        (curve.quantiles, {}),
+        (curve.restricted_mean, {"times": 2}),
+        (table.expectancy, {}),
+        (model.baseline, {"times": 1}),
+        (model.predict, {"profiles": FRAME.head(1), "times": 1}),
+        (model.residuals, {}),
+        (model.test_proportional, {}),
+        (audit.life_table, {}),
+        (audit.compare, {"group": "group", "levels": ["a", "b"]}),
+        (fit.profile, {}),
+        (fit.interval, {"of": "prevalence"}),
+        (spells.filter, {"condition": "case"}),
+        (spells.take, {"rows": np.arange(3)}),
+        (spells.on, {"clock": "age"}),
+        (spells.origin, {"clock": "age"}),
+        (spells.column, {"role": "x"}),
+        (classes.apply, {"data": FRAME}),
+        (classes.archive, {"data": FRAME}),
+        (sj.expr.age, dates),
+        (sj.expr.completed_years, dates),
+        (sj.expr.decimal_year, {"date": "exit"}),
+        (sj.expr.century_months, {"date": "exit"}),
+        (sj.expr.from_century_months, {"months": "exit"}),
+        (sj.write, {"results": curve, "path": ["r.csv", "r.json", "r.xlsx"]}),
+    ]
+
+
+def test_methods_with_every_odd_value(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    faults = []
+    with quietly():
+        for method, usual in methods():
+            method(**usual)
+            names = [p.name for p in inspect.signature(method).parameters.values() if p.kind != p.VAR_KEYWORD]
+            for name, value in itertools.product(names, ODD):
+                try:
+                    with only_own_errors():
+                        if isinstance(found := method(**usual | {name: value}), sj.Result):
+                            explained(found)
+                except Exception as error:
+                    faults.append(f"{method.__name__}({name}={value!r:.30}): {error!r:.90}")
+    assert not faults, "\n".join(faults)
 
 
 WORDS = [

@@ -360,3 +360,9 @@ def test_a_sas_catalog_labels_the_columns_that_use_its_formats(tmp_path, monkeyp
     catalog = SimpleNamespace(value_labels={"SEXF": {1.0: "man", 2.0: "woman"}})
     monkeypatch.setattr(pyreadstat, "read_sas7bcat", lambda *_, **__: ({}, catalog))
     assert sj.read(path, catalog="formats.sas7bcat").rows() == [("man", 1), ("woman", 2)]
+
+
+def test_a_row_of_totals_is_pointed_out(tmp_path, caplog):
+    (path := tmp_path / "t.csv").write_text("id,years\n1,2\n2,3\nTotal,5\n")
+    assert sj.read(path).height == 3
+    assert "looks like a total" in caplog.text

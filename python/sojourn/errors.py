@@ -97,6 +97,12 @@ def choose(option: str, value: object, choices: Sequence[object], others: str = 
         raise DataError(f"{option}= must be one of {allowed}, not {value!r}.")
 
 
+def instance(option: str, value: object, kind: Any, words: str) -> None:
+    """Refuse an option's value unless it is of a kind."""
+    if not isinstance(value, kind):
+        raise DataError(f"{option}= must be {words}, not {type(value).__name__}.")
+
+
 def among(name: object, known: Iterable[object]) -> bool:
     """Whether a name is one of some; safe for an expression, which cannot be compared."""
     return isinstance(name, str) and name in known

@@ -4,11 +4,16 @@ import polars as pl
 
 from sojourn.data.frames import Role as _Role
 from sojourn.data.times import DAYS_A_YEAR as _DAYS_A_YEAR
+from sojourn.errors import DataError as _DataError
 
 __all__ = ["age", "century_months", "completed_years", "decimal_year", "from_century_months"]
 
 
 def _column(role: _Role) -> pl.Expr:
+    if not isinstance(role, str | pl.Expr):
+        raise _DataError(
+            f"A column name or an expression is needed, not {role!r}. Write a constant as pl.lit(...)."
+        )
     return pl.col(role) if isinstance(role, str) else role
 
 

@@ -350,6 +350,11 @@ class Spells:
         for cached in ("frame",) if self._known else ("frame", "occupied"):
             vars(part).pop(cached, None)
         if rows is not None:
+            rows = np.asarray(rows)
+            if rows.ndim != 1 or rows.dtype.kind not in "iu" or ((rows < 0) | (rows >= len(self))).any():
+                raise DataError(
+                    f"take needs positions from 0 to {len(self) - 1:,}. For a condition, use filter."
+                )
             rows = rows if (rows[1:] > rows[:-1]).all() else np.unique(rows)
             part._rows = rows if self._rows is None else self._rows[rows]
             for name in ("entry", "exit", "began", "state", "to"):

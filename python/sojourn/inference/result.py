@@ -4,7 +4,7 @@ import copy
 import html
 from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, ClassVar, Self, Unpack
+from typing import TYPE_CHECKING, Any, ClassVar, Self, Unpack, get_args
 
 import numpy as np
 import polars as pl
@@ -13,7 +13,7 @@ from sojourn.arrays import Floats, Index, ratio
 from sojourn.data.codes import encode_rows
 from sojourn.data.frames import describe
 from sojourn.data.source import Data
-from sojourn.errors import DataError, count, listing, unknown, warn, whole
+from sojourn.errors import DataError, choose, count, instance, listing, unknown, warn, whole
 from sojourn.inference import contrasts, display, suppression
 from sojourn.inference.contrasts import Contrasts
 from sojourn.inference.covariance import Combinations, combinations
@@ -185,6 +185,7 @@ class Result:
         With `ratio`, the combination is of logarithms and is exponentiated: ``{"M": 1, "F": -1}`` gives
         the ratio of M to F, tested against 1.
         """
+        choose("ratio", ratio, (False, True))
         names, along = contrasts.read(coefficients, self.table, self.keys)
         linear = (contrasts.logarithms(self._whole_estimates) if ratio else self._whole_estimates).combine(
             along
@@ -217,9 +218,15 @@ class Result:
 
         `coefficients` has a row for each row of `keys`, and a column for each row of the table.
         """
-        along = combinations(
-            np.atleast_2d(coefficients) if isinstance(coefficients, list) else coefficients
-        ).T
+        choose("scale", scale, get_args(Scale))
+        instance("keys", keys, pl.DataFrame, "a Polars DataFrame")
+        instance("title", title, str, "text")
+        try:
+            along = combinations(
+                np.atleast_2d(coefficients) if isinstance(coefficients, list) else coefficients
+            ).T
+        except (TypeError, ValueError) as error:
+            raise DataError("The coefficients must be a matrix of numbers.") from error
         if along.shape != (self.table.height, keys.height) or not np.isfinite(along.data).all():
             raise DataError(
                 f"The coefficients must be finite, in {keys.height} rows by {self.table.height} columns."
@@ -251,6 +258,7 @@ class Result:
         """
         from scipy.special import logit
 
+        instance("along", along, str | None, "the name of a key")
         clocks = [name for name in self.keys if name == "time" or f"{name}_end" in self.keys]
         along = along or next(iter(clocks), None)
         if along is not None and along not in self.keys:

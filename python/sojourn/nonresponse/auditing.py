@@ -13,7 +13,7 @@ from sojourn.data.frames import Role, truths
 from sojourn.data.source import representatives
 from sojourn.data.spells import Spells, require_spells
 from sojourn.data.times import Time, Times
-from sojourn.errors import DataError, listing
+from sojourn.errors import DataError, choose, listing
 from sojourn.estimators.compare import compare_rates
 from sojourn.estimators.life_table import life_table
 from sojourn.estimators.occurrence import Totals
@@ -219,6 +219,7 @@ class Audit(Result):
         For each source there is the test statistic, and a verdict at the audit's level: "higher", "lower" or
         "no difference". ``changed`` is true where the respondents' verdict is not the whole sample's.
         """
+        choose("combined", combined, (False, True))
         sources = {"sample": self.sample, "respondents": self.respondents, "population": self.population}
         table = pl.DataFrame()
         for name, own in sources.items():

@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from sojourn.errors import DataError, listing, unknown
+from sojourn.errors import DataError, instance, listing, unknown
 from sojourn.inference.result import Result
 from sojourn.inference.suppression import discreet
 
@@ -62,6 +62,11 @@ def write(
     """
     from sojourn.present import formats
 
+    instance("title", title, str | None, "text")
+    instance("table", table, str | None, "a table's name")
+    instance("settings", settings, Mapping | None, "a mapping")
+    if not (isinstance(notes, list | tuple) and all(isinstance(note, str) for note in notes)):
+        raise DataError("notes= must be a list of sentences.")
     named = {results.title: results} if isinstance(results, Result) else results
     if not (isinstance(named, Mapping) and named and all(isinstance(r, Result) for r in named.values())):
         raise DataError(

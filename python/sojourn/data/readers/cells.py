@@ -80,6 +80,8 @@ def typed(
     cells = cells.with_columns(pl.when(~trimmed.is_in(blanks)).then(trimmed))
     cells = cells.filter(pl.any_horizontal(pl.col(pl.String).is_not_null()))
     facts = _ask(cells, names, _first_questions)
+    if any(own["total"] for own in facts.values()):
+        log.warning("The last row looks like a total. It was read as data; if it is none, take it out.")
     chosen = _numbers(cells, names, facts, decimal, usual_decimal)
     chosen |= {
         name: pl.col(name).str.to_lowercase() == "true"
@@ -117,6 +119,7 @@ def _first_questions(text: pl.Expr) -> dict[str, pl.Expr]:
         "figures": text.str.contains(_FIGURES).sum(),
         # Leading zeros, or more digits than a float holds, mark an identifier.
         "identifier": text.str.contains(r"^(?:0\d+|\d{16,})$").any(),
+        "total": text.last().str.contains(r"(?i)^(?:(?:grand )?total[st]?|summ?[ae]?):?$"),
         "truths": text.is_in(["true", "false", "True", "False", "TRUE", "FALSE"]).all(),
         "dated": text.str.contains(
             r"^(?:\d+[-/.] ?\d+[-/.] ?\d|\d+[-/. ]*[A-Za-z]{3}|[A-Za-z]{3,9}\.? \d)"
