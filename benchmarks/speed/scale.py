@@ -58,8 +58,9 @@ def stream(folder: Path, design: sj.Design | None) -> tuple[float, int, int]:
     )
 
 
-def large_cox(days: bool) -> tuple[float, float]:
-    frame = samples.cohort(10**7, days).drop("cause")
+def large_cox(days: bool, rows: int) -> tuple[float, float]:
+    frame = samples.cohort(rows, days).drop("cause")
+    sj.cox(example_spells(), "x")  # What is imported on first use is no part of the job.
     seconds, peak, before = measured(
         lambda: sj.cox(
             sj.Spells(frame, entry="entry", exit="exit", event="event"), samples.COVARIATES, weights="weight"
@@ -132,10 +133,10 @@ def main() -> None:
                     flush=True,
                 )
     for days in (True, False) if "cox" in given.parts else ():
-        seconds, share = apart(large_cox, days)
+        (smaller, _), (seconds, share) = (apart(large_cox, days, rows) for rows in (10**6, 10**7))
         print(
             f"Cox on 10 million rows, {'days' if days else 'continuous'}: {seconds:.1f} s, peak "
-            f"{share:.2f} x the input, which it includes",
+            f"{share:.2f} x the input, which it includes; {seconds / smaller:.1f} x the time of a million",
             flush=True,
         )
     if "growth" in given.parts:
