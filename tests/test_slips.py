@@ -140,3 +140,12 @@ def test_the_command_line_asks_for_the_flag_that_it_has(example_files):
     assert "--first-state" in cli(*words.split()).stderr
     words = "log-rank register.csv --entry entry --exit exit --event-at death --group sex"
     assert "see --table test" in cli(*words.split()).stderr
+
+
+def test_rows_that_were_left_out_do_not_enter_a_mean_of_a_frozen_clock():
+    frame = pl.DataFrame(
+        {"birth": [-10, -50, -60, -70, -1, -1, -1], "t": 1, "died": 1, "used": [1] * 4 + [0] * 3}
+    )
+    spells = sj.Spells(frame, exit="t", event="died", clocks={"age": "birth"}).filter("used")
+    younger = spells.filter(pl.col("age_at_entry") < pl.col("age_at_entry").mean() + 5)  # The mean is 47.5.
+    assert younger.frame["birth"].to_list() == [-10, -50]

@@ -367,7 +367,13 @@ class Spells:
 
         The expression may use ``state`` and frozen clocks such as ``age_at_entry``.
         """
-        keep = truths(views.with_own(self, str(condition)), condition, "filter", self._names)
+        frame = views.with_own(self, str(condition))
+        if frame is not self._source and self._rows is not None:
+            # Rows without a spell have no state, and so no answer: they borrow one, which is never used.
+            places = np.full(frame.height, self._rows[0])
+            places[self._rows] = self._rows
+            frame, condition = column(frame, condition, "filter").gather(places).to_frame(), pl.first()
+        keep = truths(frame, condition, "filter", self._names)
         if not (keep := self._kept(keep)).any():
             raise DataError("No spell is left after the filter.")
         return self.take(np.flatnonzero(keep))

@@ -15,7 +15,10 @@ if TYPE_CHECKING:
 
 
 def with_own(spells: "Spells", wanted: str) -> pl.DataFrame:
-    """The input, with ``state`` and the frozen clocks where some text names them and no column does."""
+    """The input, with ``state`` and the frozen clocks where some text names them and no column does.
+
+    They are null in rows that hold no spell.
+    """
     own, taken = {}, {name.casefold() for name in spells._source.columns}
     if "state" in wanted and "state" not in taken:
         own["state"] = pl.Series(spells.states, dtype=pl.Enum(spells.states)).gather(spells.state)
@@ -24,9 +27,8 @@ def with_own(spells: "Spells", wanted: str) -> pl.DataFrame:
             origin = spells.origin(clock)
             own[name] = pl.Series(spells.began if origin is None else spells.began - origin)
     if own and spells._rows is not None:
-        # The rows that hold no spell are never used, so any value will do for them.
-        places = np.zeros(spells._source.height, np.intp)
-        places[spells._rows] = np.arange(len(spells))
+        places = pl.repeat(None, spells._source.height, dtype=pl.Int64, eager=True)
+        places.scatter(spells._rows, np.arange(len(spells)))
         own = {name: values.gather(places) for name, values in own.items()}
     return spells._source.with_columns(**own) if own else spells._source
 
