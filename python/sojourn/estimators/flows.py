@@ -11,7 +11,7 @@ from sojourn import _core
 from sojourn.arrays import Codes, Floats, Index, ratio
 from sojourn.estimators.risk import NONE, RiskSets
 from sojourn.inference.covariance import Computed, Covariance, in_blocks
-from sojourn.inference.statistic import Statistic, same_weights, unit_directions
+from sojourn.inference.statistic import Remembering, Statistic, unit_directions
 from sojourn.inference.units import Units
 
 
@@ -158,14 +158,7 @@ class Recursive(Statistic):
             )
         self.opening: Codes | None = None
         """For rows that make up the initial distribution, their state; `NONE` for the rest."""
-        self._first: tuple[Floats, tuple[Floats, Floats]] | None = None
-
-    def sums(self, weights: Floats) -> tuple[Floats, Floats]:
-        """The sums of the risk sets. Those at the sample's own weights, which come first, are kept."""
-        if self._first is None:
-            self._first = weights, self.sets.sums(weights)
-        first, sums = self._first
-        return sums if same_weights(weights, first) else self.sets.sums(weights)
+        self.sums = Remembering(sets.sums)
 
     def read(self, path: Floats, initial: Floats | float = 0.0) -> Floats:
         """From the values after each indexed time to those at the curve's own."""

@@ -21,7 +21,7 @@ from sojourn.inference.assumptions import CENSORING, assumes
 from sojourn.inference.covariance import Covariance, Matrix, identity
 from sojourn.inference.result import Result
 from sojourn.inference.sample import Options, Sample
-from sojourn.inference.statistic import Statistic, same_weights
+from sojourn.inference.statistic import Remembering, Statistic
 
 MOST_GROUPS = 200
 _POWERS = {"log_rank": 0.0, "tarone_ware": 0.5, "gehan": 1.0}
@@ -81,13 +81,7 @@ class Excess(Statistic):
         powers: tuple[float, float, float],
     ) -> None:
         self.keys, self.strata, self.powers = levels.to_frame(), strata, powers
-        self._first: tuple[Floats, list[_Table]] | None = None
-
-    def tables(self, weights: Floats) -> list[_Table]:
-        """Those at the sample's own weights, which come first, are kept."""
-        if self._first is None:
-            self._first = weights, self._tabulate(weights)
-        return self._first[1] if same_weights(weights, self._first[0]) else self._tabulate(weights)
+        self.tables = Remembering(self._tabulate)
 
     def _tabulate(self, weights: Floats) -> list[_Table]:
         (rho, gamma, size), tables = self.powers, []

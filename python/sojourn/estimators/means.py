@@ -5,7 +5,7 @@ from typing import Unpack
 import numpy as np
 import polars as pl
 
-from sojourn.arrays import Codes, Floats, Index, ratio, select
+from sojourn.arrays import Codes, Floats, Index, ratio, select, sums_by
 from sojourn.data import frames
 from sojourn.data.codes import encode
 from sojourn.data.frames import Role, Table
@@ -46,7 +46,7 @@ class Proportions(Statistic):
         self.keys, self.codes = levels.to_frame(), codes
 
     def estimate(self, weights: Floats) -> Floats:
-        return ratio(np.bincount(self.codes, weights, self.keys.height).astype(float), weights.sum())
+        return ratio(sums_by(self.codes, weights, self.keys.height), weights.sum())
 
     def influence(self, weights: Floats, directions: Floats) -> Floats:
         return ratio(directions - np.nan_to_num(self.estimate(weights)) @ directions, weights.sum(), 0.0)[

@@ -110,8 +110,7 @@ def on_breaks(grid: Grid) -> list[str]:
                 clocks.append(axis.clock)
     return [
         f"{ON_BREAKS} of {clock}, and count in the interval that ends there. For completed units, such as "
-        "age "
-        'at the last birthday, pass closed="left".'
+        'age at the last birthday, pass closed="left".'
         for clock in dict.fromkeys(clocks)
     ]
 

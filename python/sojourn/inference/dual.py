@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from sojourn.arrays import Floats, Index, ratio
+from sojourn.arrays import Floats, Index, ratio, sums_by
 from sojourn.inference.covariance import Combinations, combinations, identity
 from sojourn.inference.estimates import Estimates
 
@@ -70,7 +70,7 @@ class Dual:
 
     def sums(self, codes: Index, size: int) -> "Dual":
         """The sum of the values that have each code."""
-        values = np.bincount(codes, self.values, size).astype(float)
+        values = sums_by(codes, self.values, size)
         return Dual(
             values, None if self.slopes is None else combinations(self.slopes @ identity(size)[:, codes].T)
         )

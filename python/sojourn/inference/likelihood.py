@@ -133,12 +133,8 @@ class Likelihood(Statistic):
         if not DRAWN.get() or len(weights) < MANY_ROWS or self.predictors is None or self.fit.diverging.any():
             return self._again(weights, 0.0, REPLICATE_TOLERANCE)
         influence, tolerance = self._linear
-        move = np.einsum("ij,j->i", influence, weights) * ratio(self._total, weights.sum(), 0.0)
+        move = np.einsum("ij,j->i", influence, weights) * ratio(1.0, weights.sum(), 0.0)
         return self._again(weights, move, tolerance)
-
-    @cached_property
-    def _total(self) -> float:
-        return float(self.weights.sum())
 
     @cached_property
     def _linear(self) -> tuple[Floats, float]:
@@ -150,7 +146,7 @@ class Likelihood(Statistic):
         steps.
         """
         assert self.predictors is not None
-        influence = self.scores(self.weights, self.fit.parameters, self.fit.inverse)
+        influence = self.scores(self.weights, self.fit.parameters, self.fit.inverse * self.weights.sum())
         reach = np.maximum(self.predictors.max(axis=0), -self.predictors.min(axis=0)).sum()
         return np.ascontiguousarray(influence.T), max(0.1 / float(reach), REPLICATE_TOLERANCE)
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, TypeAlias
+from typing import Any, Generic, Literal, TypeAlias, TypeVar
 
 import numpy as np
 import polars as pl
@@ -15,6 +15,7 @@ from sojourn.inference.units import Units
 
 Scale: TypeAlias = Literal["identity", "log", "logit"]
 
+T = TypeVar("T")
 MOST_NUDGES = 5_000
 
 
@@ -114,6 +115,20 @@ def unit_directions(size: int, chosen: Index, directions: Floats | None) -> Floa
 def same_weights(first: Floats, second: Floats) -> bool:
     """Whether two vectors are equal; quick where they are one object, or differ early."""
     return first is second or (bool((first[:64] == second[:64]).all()) and np.array_equal(first, second))
+
+
+class Remembering(Generic[T]):
+    """A function of weights that keeps its value at the first ones, which are the sample's own."""
+
+    def __init__(self, function: Callable[[Floats], T]) -> None:
+        self._function = function
+        self._first: tuple[Floats, T] | None = None
+
+    def __call__(self, weights: Floats) -> T:
+        if self._first is None:
+            self._first = weights, self._function(weights)
+        first, value = self._first
+        return value if same_weights(weights, first) else self._function(weights)
 
 
 def shaped(flat: Floats, full: bool) -> Floats:

@@ -259,8 +259,7 @@ def prevalence(
     if fixed is None:
         sample.notes.append(
             "The interval varies psi alone, and can cover much less often than its level says. For a "
-            "confidence "
-            'interval, see .interval("prevalence"), or selection_model.'
+            'confidence interval, see .interval("prevalence"), or selection_model.'
         )
     return Prevalence(
         f"Prevalence of {series.name}, with psi {'estimated' if fixed is None else f'= {fixed:g}'}",

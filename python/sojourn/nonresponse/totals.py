@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from sojourn import _core
-from sojourn.arrays import Flags, Floats, Index, select
+from sojourn.arrays import Flags, Floats, Index, select, sums_by
 from sojourn.data.histories import Histories
 from sojourn.data.spells import Spells
 from sojourn.data.states import CENSORED
@@ -94,7 +94,7 @@ class CellTotals:
         side = np.concatenate(
             [np.repeat(np.arange(shape[0]) % self.sides, math.prod(shape[1:])) for shape in grid.shapes]
         )
-        both = np.bincount(np.arange(len(side)) - side * self.stride, sums[:-2], len(side)).astype(float)
+        both = sums_by(np.arange(len(side)) - side * self.stride, sums[:-2], len(side))
         keys, group_of, self.exposure_slots, event_slots = grid.cells(both)
         note_outside(spells, grid, sums[-2:], keys.height, sample.sampling is not None, sample.notes)
         refuse_clash(groups.columns, keys.columns)

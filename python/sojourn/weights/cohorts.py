@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 import polars as pl
 
-from sojourn.arrays import Flags, Floats, members, ratio
+from sojourn.arrays import Flags, Floats, members, ratio, sums_by
 from sojourn.data import times
 from sojourn.data.frames import Role, Roles, Rows, missing, truths
 from sojourn.data.times import TimeReader, TimeRole
@@ -87,8 +87,7 @@ class _CaseCohort(Weighting):
 
     def weights(self, counts: Floats) -> Floats:
         everyone, chosen = (
-            np.bincount(self.strata.codes, own, self.strata.size).astype(float)
-            for own in (counts, counts * self.chosen)
+            sums_by(self.strata.codes, own, self.strata.size) for own in (counts, counts * self.chosen)
         )
         require_respondents(self.strata, "stratum", everyone, chosen)
         inverse = (

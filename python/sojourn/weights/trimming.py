@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sojourn.arrays import Floats, ratio
+from sojourn.arrays import Floats, ratio, sums_by
 from sojourn.errors import DataError, number
 from sojourn.inference.scheme import NoRespondents
 from sojourn.weights.response import (
@@ -37,9 +37,6 @@ def trimmed(factors: Floats, weights: Floats, trim: float, classes: Labelled) ->
         excess = np.where(
             capped,
             room,
-            excess
-            * ratio(left, np.bincount(codes, weights * excess * ~capped, classes.size).astype(float), 0.0)[
-                codes
-            ],
+            excess * ratio(left, sums_by(codes, weights * excess * ~capped, classes.size), 0.0)[codes],
         )
     return np.where(responds, 1 + excess, np.minimum(factors, cap))

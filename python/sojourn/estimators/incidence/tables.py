@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from sojourn.arrays import Floats, Index, members, ratio
+from sojourn.arrays import Floats, Index, members, ratio, sums_by
 from sojourn.data import times
 from sojourn.data.codes import encode_rows, labels
 from sojourn.data.frames import Rows, amounts, as_frame, column, columns, describe, numbers
@@ -167,13 +167,13 @@ def _from_list(
         )
         grid = grid[np.diff(grid, prepend=-np.inf) > noise]
         step, moved = np.searchsorted(grid, moment[rows] + noise, "right") - 1, kind[rows] >= 0
-        exits = np.bincount(step, sizes[rows] * ~moved, len(grid)).astype(float)
+        exits = sums_by(step, sizes[rows] * ~moved, len(grid))
         alive = opening.sum() - np.cumsum(exits) + exits
         too_many = np.zeros(frame.height, bool)
         too_many[rows] = (exits > alive + 1e-9)[step] | (alive <= 0)[step]
         names.refuse(too_many, f"The cohort of {opening.sum():g} has nobody left for the event")
         jumps, which = np.unique(step[moved] * len(edges) + kind[rows][moved], return_inverse=True)
-        events = np.bincount(which, sizes[rows][moved], len(jumps)).astype(float)
+        events = sums_by(which, sizes[rows][moved], len(jumps))
         cohorts.append(
             Cohort(start, grid, alive, exits, jumps // len(edges), jumps % len(edges), events, moves, opening)
         )

@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 from sojourn import _core
-from sojourn.arrays import Floats, ratio
+from sojourn.arrays import Floats, ratio, sums_by
 from sojourn.errors import DataError, count, warn
 from sojourn.estimators.piecewise import PiecewiseExponential
 from sojourn.estimators.prevalent.hazards import Hazard
@@ -171,7 +171,7 @@ class RecruitmentWeights(Weighting):
                 stands_for[:, None]
                 * ratio(
                     worth[-pieces:],
-                    np.bincount(recruits.piece, counts * stands_for, pieces).astype(float)[:, None],
+                    sums_by(recruits.piece, counts * stands_for, pieces)[:, None],
                     0.0,
                 )[recruits.piece]
             )
